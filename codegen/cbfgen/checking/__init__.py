@@ -1,0 +1,1 @@
+"""The Python reference filter, and the checks of a bundle against it."""

@@ -1,0 +1,1 @@
+"""Logs: from the files that engineers have to runs of states and inputs."""

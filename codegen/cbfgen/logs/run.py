@@ -1,0 +1,25 @@
+"""A run: one experiment, in the problem's own variables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cbfgen.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class Run:
+    """N finite samples. Input `u[k]` acts from `time[k]` to `time[k + 1]`."""
+
+    source: str
+    """The file or files, for messages."""
+    time: Array
+    """Seconds from the first sample, strictly increasing. Shape (N,)."""
+    x: Array
+    """States, then signals. Shape (N, nx)."""
+    u: Array
+    """Shape (N, m)."""
+    connected: Mask
+    """False where a gap or a clock reset lies between samples k and k + 1. Shape (N - 1,)."""
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    """Rows left out, by reason."""
+    warnings: tuple[str, ...] = ()

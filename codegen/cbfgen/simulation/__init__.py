@@ -1,0 +1,1 @@
+"""Closed loops on a simulated plant: single runs, episodes and comparisons."""

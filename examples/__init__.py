@@ -1,0 +1,1 @@
+"""Example problems, installed as package data."""

@@ -1,0 +1,1 @@
+"""Call a generated safety filter from Python."""
