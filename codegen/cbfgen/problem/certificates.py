@@ -1,0 +1,185 @@
+"""Certificates and their Lie derivatives along the nominal model, and the channels that the GPs learn."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import sympy as sp
+
+from cbfgen.problem.functions import Side
+from cbfgen.problem.numeric import vectorised
+from cbfgen.problem.tokens import ExpressionError
+from cbfgen.problem.variables import Variable, sample
+
+MAX_TERMS = 100_000
+
+ClassK = Callable[[sp.Expr], sp.Expr]
+Affine = tuple[sp.Expr, ...]
+"""The coefficients of y = [1, u]."""
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A barrier h, or a goal V treated as the barrier -V. It asks d(top)/dt + decay >= 0."""
+
+    name: str
+    text: str
+    levels: tuple[sp.Expr, ...]
+    """h, then each psi, without the margin. All are non-negative in the safe set."""
+    top: sp.Expr
+    """The last psi, with the margin: the first function whose derivative holds an input."""
+    gradient: tuple[sp.Expr, ...]
+    """Of `top`, by state."""
+    derivative: Affine
+    """Of `top`, by the nominal model."""
+    decay: sp.Expr
+    alphas: tuple[ClassK, ...]
+    margin: float
+    weight: float | None
+    """On a goal's squared slack; None for a barrier."""
+
+    @property
+    def nominal(self) -> Affine:
+        """The cone's mean before learning."""
+        return (self.derivative[0] + self.decay, *self.derivative[1:])
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A quantity whose nominal derivative has an error that a GP learns: a certificate's top, or a state."""
+
+    name: str
+    value: sp.Expr
+    derivative: Affine
+    features: tuple[Variable, ...]
+
+    @property
+    def coordinates(self) -> tuple[tuple[sp.Expr, float], ...]:
+        """What the kernel measures distance in, each with its span. An angle becomes a point on a circle."""
+        found: list[tuple[sp.Expr, float]] = []
+        for feature in self.features:
+            if feature.periodic:
+                angle = feature.symbol * (2 * math.pi / feature.span)
+                found += [(sp.cos(angle), 2 * math.pi), (sp.sin(angle), 2 * math.pi)]
+            else:
+                found.append((feature.symbol, feature.span))
+        return tuple(found) or ((sp.S.Zero, 1.0),)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """The nominal model, for taking derivatives along it. Signals stand still."""
+
+    states: tuple[Variable, ...]
+    signals: tuple[Variable, ...]
+    dynamics: tuple[Affine, ...]
+
+    def gradient(self, value: sp.Expr) -> tuple[sp.Expr, ...]:
+        if _derivative_size(value) > MAX_TERMS:
+            raise ExpressionError(
+                f"its derivatives grow past {MAX_TERMS:,} terms. Simplify it or the dynamics, "
+                "or state it closer to the inputs."
+            )
+        return tuple(value.diff(state.symbol) for state in self.states)
+
+    def along(self, gradient: Sequence[sp.Expr]) -> Affine:
+        """The time derivative of a function with this gradient. Gains that cancel are exactly zero."""
+        drift, *gains = (
+            [slope * row[column] for slope, row in zip(gradient, self.dynamics, strict=True)]
+            for column in range(len(self.dynamics[0]))
+        )
+        return (sp.Add(*drift), *(sp.S.Zero if self._cancels(terms) else sp.Add(*terms) for terms in gains))
+
+    def _cancels(self, terms: Sequence[sp.Expr]) -> bool:
+        variables = self.states + self.signals
+        values = vectorised(terms, [variable.symbol for variable in variables])(sample(variables, 256))
+        values = values[np.isfinite(values).all(axis=1)]
+        sizes = np.abs(values).sum(axis=1)
+        return bool(sizes.any() and (np.abs(values.sum(axis=1)) <= 1e-12 * sizes).all())
+
+    def degree(self, value: sp.Expr) -> int:
+        """How often `value` must be differentiated before an input appears."""
+        for degree in range(1, len(self.states) + 1):
+            value, *gains = self.along(self.gradient(value))
+            if any(gain != 0 for gain in gains):
+                return degree
+        raise ExpressionError(
+            "no input reaches it at any degree, so no filter can act on it. Check it against [dynamics]."
+        )
+
+
+def derive(
+    name: str,
+    text: str,
+    value: sp.Expr,
+    alphas: Sequence[ClassK],
+    flow: Flow,
+    *,
+    margin: float,
+    weight: float | None,
+) -> Certificate:
+    """The certificate of `value`, given one class-K function for each relative degree."""
+
+    def ladder(level: sp.Expr) -> list[sp.Expr]:
+        levels = [level]
+        for alpha in alphas[:-1]:
+            levels.append(flow.along(flow.gradient(levels[-1]))[0] + alpha(levels[-1]))
+        return levels
+
+    levels = ladder(value)
+    top = (ladder(value - margin) if margin else levels)[-1]
+    gradient = flow.gradient(top)
+    return Certificate(
+        name,
+        text,
+        tuple(levels),
+        top,
+        gradient,
+        flow.along(gradient),
+        alphas[-1](top),
+        tuple(alphas),
+        margin,
+        weight,
+    )
+
+
+def odd_extension(alpha: sp.Expr, argument: sp.Symbol) -> ClassK:
+    """h -> sign(h) * alpha(|h|), in a form whose derivative is right at zero too."""
+    if alpha.xreplace({argument: -argument}) == -alpha:
+        return lambda level: alpha.xreplace({argument: level})
+    return lambda level: Side(level) * alpha.xreplace({argument: Side(level) * level})
+
+
+def split_affine(expression: sp.Expr, inputs: Sequence[sp.Symbol]) -> Affine:
+    """The coefficients of [1, *inputs] in an expression, which must be affine in them by its form."""
+    if not expression.has(*inputs):
+        return (expression, *[sp.S.Zero] * len(inputs))
+    if expression.is_Symbol:
+        return (sp.S.Zero, *(sp.Integer(int(expression == symbol)) for symbol in inputs))
+    if expression.is_Add:
+        terms = [split_affine(term, inputs) for term in expression.args]
+        return tuple(sp.Add(*column) for column in zip(*terms, strict=True))
+    driven = [factor for factor in expression.args if factor.has(*inputs)]
+    if expression.is_Mul and len(driven) == 1:
+        rest = sp.Mul(*(factor for factor in expression.args if factor is not driven[0]))
+        return tuple(rest * coefficient for coefficient in split_affine(driven[0], inputs))
+    names = ", ".join(str(symbol) for symbol in inputs if expression.has(symbol))
+    raise ExpressionError(
+        f"not affine in {names}. Take the nonlinear term itself as the input (and map it under "
+        "[log.columns]), or make the input a state and its rate the new input."
+    )
+
+
+def _derivative_size(expression: sp.Expr) -> int:
+    """An estimate of the size of the expression's gradient, found without forming it."""
+
+    @cache
+    def sizes(node: sp.Expr) -> tuple[int, int]:
+        parts = [sizes(argument) for argument in node.args]
+        own = 1 + sum(size for size, _ in parts)
+        repeats = 0 if node.is_Add else own
+        return own, sum(repeats + slope for _, slope in parts if slope) + int(node.is_Symbol)
+
+    return sizes(expression)[1]

@@ -1,0 +1,141 @@
+"""A problem as plain data, read from TOML or taken from Python, and the places in it for messages."""
+
+import re
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from pydantic import BaseModel, ValidationError
+from sympy.printing.str import StrPrinter
+
+from cbfgen.errors import ProblemError, suggest
+from cbfgen.problem.schema import ProblemFile
+from cbfgen.problem.tokens import ExpressionError
+from cbfgen.text import decode
+
+MAX_BYTES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Document:
+    source: str
+    data: dict[str, Any]
+    text: str = ""
+
+    def error(self, keys: tuple[str, ...], message: str) -> ProblemError:
+        line = self._line(keys)
+        where = f"{self.source}:{line}" if line else self.source
+        return ProblemError(f"{where}: {'.'.join(keys)}: {message}")
+
+    @contextmanager
+    def at(self, *keys: str) -> Iterator[None]:
+        """Give this place to any fault that is found in an expression."""
+        try:
+            yield
+        except ExpressionError as error:
+            raise self.error(keys, str(error)) from None
+        except RecursionError:
+            raise self.error(keys, "the expression is too deep to work with. Simplify it.") from None
+
+    def validated(self) -> ProblemFile:
+        try:
+            return ProblemFile.model_validate(self.data)
+        except ValidationError as error:
+            # A misspelt key also shows as a missing one; the misspelling is the cause.
+            fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        keys = tuple(key for key in fault["loc"] if isinstance(key, str) and "[" not in key)
+        if fault["type"] == "extra_forbidden":
+            raise self.error(keys, _unknown_key(keys))
+        messages = {"missing": "this is required. Add it", "dict_type": "expected a table of name = value"}
+        messages["model_type"] = f"expected a table. Write [{'.'.join(keys)}], and its keys below"
+        message = messages.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+        raise self.error(keys, message.rstrip(".") + ".")
+
+    def _line(self, keys: tuple[str, ...]) -> int:
+        """The line that defines the most of `keys`, or 0."""
+        table: tuple[str, ...] = ()
+        best = (0, 0)
+        for number, line in enumerate(self.text.split("\n"), start=1):
+            if match := re.match(r"\s*(\[)?([^\[\]=#]+)[\]=]", line):
+                parts = tuple(part.strip(" \t\"'") for part in match[2].split("."))
+                table, path = (parts, parts) if match[1] else (table, table + parts)
+                if path == keys[: len(path)] and len(path) > best[0]:
+                    best = (len(path), number)
+        return best[1]
+
+
+def read_document(path: Path) -> Document:
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ProblemError(
+            f"{path}: cannot read it ({error.strerror}). `cbfgen init` writes a problem file."
+        ) from None
+    if len(data) > MAX_BYTES or data.startswith(b"PK\x03\x04"):
+        raise ProblemError(f"{path}: not a problem file, which is TOML text of at most {MAX_BYTES:,} bytes.")
+    text = decode(data).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a\0")
+    try:
+        return Document(str(path), tomllib.loads(text), text)
+    except (ValueError, RecursionError) as error:
+        raise ProblemError(
+            f"{path}: not valid TOML: {error}. Expressions go in straight double quotes, decimals take a point, "
+            "and comments start with #."
+        ) from None
+
+
+def python_document(definition: Mapping[Any, Any], source: str) -> Document:
+    """A problem given in Python. SymPy expressions become text, so that one parser reads all problems."""
+    return Document(source, _plain(definition))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, sp.Basic):
+        return float(value) if value.is_number and value.is_extended_real else _Printer().doprint(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class _Printer(StrPrinter):
+    def _print_Float(self, value: sp.Float) -> str:
+        return repr(float(value))
+
+    def _print_Exp1(self, _: sp.Expr) -> str:
+        return "exp(1)"
+
+    def _print_Pi(self, _: sp.Expr) -> str:
+        return repr(np.pi)
+
+    def _print_Relational(self, relation: sp.Rel) -> str:
+        return f"{self._print(relation.lhs)} {relation.rel_op} {self._print(relation.rhs)}"
+
+    def _print_Function(self, call: sp.Expr) -> str:
+        name = type(call).__name__.lower().replace("ceiling", "ceil")
+        return f"{name}({self.stringify(call.args, ', ')})"
+
+    _print_LatticeOp = _print_Function
+
+
+def _unknown_key(keys: tuple[str, ...]) -> str:
+    table: Any = ProblemFile
+    for key in keys[:-1]:
+        inner = table.model_fields[key].annotation if _is_table(table) else typing.get_args(table)[1]
+        table = next(
+            (option for option in typing.get_args(inner) if type(None) in typing.get_args(inner)), inner
+        )
+    if keys[-1] in ("name", "dt", "periodic"):
+        return "this key belongs at the top of the file, before the first table."
+    return f"unknown key; {suggest(keys[-1], table.model_fields)}."
+
+
+def _is_table(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, BaseModel)

@@ -1,0 +1,191 @@
+"""From a problem file, or the same content in Python, to a validated Problem."""
+
+import itertools
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgen.problem.certificates import Flow, split_affine
+from cbfgen.problem.conditions import all_of, negation
+from cbfgen.problem.document import Document, python_document, read_document
+from cbfgen.problem.load_certificates import certificate_warnings, load_certificate
+from cbfgen.problem.load_learning import load_channels, load_learning
+from cbfgen.problem.load_plant import load_plant
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.regions import Regions
+from cbfgen.problem.schema import ProblemFile
+from cbfgen.problem.scope import Scope
+from cbfgen.problem.variables import Variable, describe
+
+ProblemSource = Problem | Mapping[Any, Any] | str | os.PathLike[str]
+
+MAX_CONES = 64
+LIMITS = {"states": 32, "signals": 64, "inputs": 12, "regions": 32, "barriers": MAX_CONES, "goals": MAX_CONES}
+
+
+def load_problem(source: ProblemSource) -> Problem:
+    """Read and validate a problem: a TOML file's path, or a dict of the same shape that may hold SymPy."""
+    if isinstance(source, Problem):
+        return source
+    if isinstance(source, Mapping):
+        return build_problem(python_document(source, "the problem"))
+    return build_problem(read_document(Path(source)))
+
+
+def build_problem(document: Document) -> Problem:
+    file = document.validated()
+    _check_counts(document, file)
+    constants = Scope(document, {}, _declared(document, file)).with_parameters(file.parameters, "parameters")
+    constants.check_names(file.periodic, [*file.states, *file.signals], "a state or signal", "periodic")
+    states, signals, inputs = (
+        _variables(constants, file, table) for table in ("states", "signals", "inputs")
+    )
+    scope = constants.including(states + signals)
+    dt = scope.positive(file.dt, "dt")
+    flow = _flow(scope, file, states, signals, inputs)
+    regions = _regions(scope, file, states + signals)
+    goals = tuple(load_certificate(scope, flow, name, table) for name, table in file.goals.items())
+    barriers = tuple(load_certificate(scope, flow, name, table) for name, table in file.barriers.items())
+    for table in ("cost", "fallback"):
+        scope.check_names(getattr(file, table), file.inputs, "an input", table)
+    return Problem(
+        source=document.source,
+        definition=document.data,
+        name=file.name,
+        dt=dt,
+        parameters={name: float(value) for name, value in constants.names.items()},
+        states=states,
+        signals=signals,
+        inputs=inputs,
+        dynamics=flow.dynamics,
+        regions=regions,
+        goals=goals,
+        barriers=barriers,
+        channels=load_channels(scope, file.learning, flow, goals + barriers, regions),
+        cost=tuple(scope.positive(file.cost.get(u.name, 1.0), "cost", u.name) for u in inputs),
+        fallback=tuple(
+            min(max(scope.constant(file.fallback.get(u.name, 0.0), "fallback", u.name), u.low), u.high)
+            for u in inputs
+        ),
+        learning=load_learning(scope, file.learning, regions.names),
+        log=file.log,
+        plant=file.plant and load_plant(constants, file, file.plant, flow, inputs, regions.names),
+        warnings=tuple(text for barrier in barriers for text in certificate_warnings(barrier, flow, dt)),
+    )
+
+
+def region_capacity(problem: Problem) -> int:
+    """How many regions a step has room to enforce at once."""
+    return min(problem.regions.most_enforced, (MAX_CONES - len(problem.goals)) // len(problem.barriers))
+
+
+def _check_counts(document: Document, file: ProblemFile) -> None:
+    for table, limit in LIMITS.items():
+        count = len(getattr(file, table))
+        if count > limit:
+            raise document.error((table,), f"there are {count}, and the limit is {limit}. Reduce the model.")
+        if count == 0 and table in ("states", "inputs", "barriers"):
+            raise document.error((table,), "at least one is needed. `cbfgen init` shows how.")
+
+
+def _declared(document: Document, file: ProblemFile) -> set[str]:
+    for group in (("parameters", "states", "signals", "inputs"), ("barriers", "goals")):
+        for first, second in itertools.combinations(group, 2):
+            for name in getattr(file, second):
+                if name in getattr(file, first):
+                    raise document.error((second, name), f"the name is taken under [{first}]. Rename one.")
+    return {*file.parameters, *file.states, *file.signals, *file.inputs}
+
+
+def _variables(scope: Scope, file: ProblemFile, table: str) -> tuple[Variable, ...]:
+    def end(value: float | str, name: str) -> float:
+        if isinstance(value, str) and value.strip().lower() not in ("inf", "+inf", "-inf"):
+            return scope.constant(value, table, name)
+        return float(value)
+
+    found = []
+    for name, ends in getattr(file, table).items():
+        low, high = (end(value, name) for value in ends)
+        if not low < high:
+            raise scope.document.error(
+                (table, name), f"expected [low, high], but {low:g} is not below {high:g}."
+            )
+        if table != "inputs" and not math.isfinite(high - low):
+            raise scope.document.error(
+                (table, name), "the operating range scales the learning: make it finite."
+            )
+        found.append(Variable(name, low, high, name in file.periodic))
+    return tuple(found)
+
+
+def _flow(
+    scope: Scope,
+    file: ProblemFile,
+    states: tuple[Variable, ...],
+    signals: tuple[Variable, ...],
+    inputs: tuple[Variable, ...],
+) -> Flow:
+    scope.check_names(file.dynamics, file.states, "a state", "dynamics")
+    rows = []
+    for name in file.states:
+        if name not in file.dynamics:
+            raise scope.document.error(
+                ("dynamics",), f"the state '{name}' has no derivative. Add {name} = \"...\"."
+            )
+        derivative = scope.including(inputs).expression(file.dynamics[name], "dynamics", name)
+        with scope.document.at("dynamics", name):
+            rows.append(split_affine(derivative, [u.symbol for u in inputs]))
+    return Flow(states, signals, tuple(rows))
+
+
+def _regions(scope: Scope, file: ProblemFile, variables: tuple[Variable, ...]) -> Regions:
+    texts = {name: text.strip() for name, text in file.regions.items()} or {"all": "else"}
+    stated = {name: scope.condition(text, "regions", name) for name, text in texts.items() if text != "else"}
+    if len(texts) - len(stated) > 1:
+        raise scope.document.error(("regions",), 'only one region can be "else". Give the others conditions.')
+    elsewhere = all_of(*map(negation, stated.values()))
+    by_name = {variable.name: variable for variable in variables}
+    scope.check_names(file.learning.guard, by_name, "a state or signal", "learning", "guard")
+    guard = {
+        by_name[name]: scope.positive(width, "learning", "guard", name, or_zero=True)
+        for name, width in file.learning.guard.items()
+    }
+    conditions = tuple(stated.get(name, elsewhere) for name in texts)
+    regions = Regions(tuple(texts), tuple(texts.values()), conditions, variables, guard)
+    _check_cover(scope.document, regions)
+    overlap = int(regions.enforced(regions.probes[0]).sum(axis=1).max())
+    cones = len(file.goals) + overlap * len(file.barriers)
+    if cones > MAX_CONES:
+        raise scope.document.error(
+            ("barriers",),
+            f"with the goals, and {overlap} region(s) enforced at once, a step has {cones} cones; the limit is "
+            f"{MAX_CONES}. Use fewer barriers, or less overlap.",
+        )
+    return regions
+
+
+def _check_cover(document: Document, regions: Regions) -> None:
+    points, inside = regions.probes
+    uncovered = ~inside.any(axis=1)
+    if uncovered.any():
+        state = describe(regions.variables, points[uncovered][0])
+        cure = (
+            "A condition is undefined there"
+            if "else" in regions.texts
+            else 'Widen a region, or add one that is "else"'
+        )
+        raise document.error(("regions",), f"they leave a gap: none holds at {state}. {cure}.")
+    alone = inside[inside.sum(axis=1) == 1].any(axis=0)
+    for index in np.flatnonzero(inside.any(axis=0) & ~alone):
+        shares = inside[inside[:, index]].mean(axis=0)
+        shares[index] = 0
+        name, host = regions.names[index], regions.names[int(shares.argmax())]
+        raise document.error(
+            ("regions", name),
+            f"it lies wholly inside '{host}'{'' if shares.max() == 1 else ' and others'}, and samples in an overlap "
+            f'train neither. Cut it out: add "and not ({regions.texts[index]})" to \'{host}\', or make that "else".',
+        )

@@ -1,0 +1,81 @@
+"""The [plant] table."""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from cbfgen.problem.certificates import Flow
+from cbfgen.problem.problem import Plant
+from cbfgen.problem.schema import PlantTable, ProblemFile, TruthTable
+from cbfgen.problem.scope import Scope
+from cbfgen.problem.variables import Variable
+
+MAX_STEPS = 10_000_000
+
+
+def load_plant(
+    scope: Scope,
+    file: ProblemFile,
+    table: PlantTable,
+    flow: Flow,
+    inputs: Sequence[Variable],
+    regions: Sequence[str],
+) -> Plant:
+    """`scope` holds the parameters alone."""
+    time = sp.Dummy("t")
+    variables = flow.states + flow.signals
+    names = [variable.name for variable in variables]
+    clock = {} if "t" in scope.declared else {"t": time}
+    scope.check_names(table.start, names, "a state or signal", "plant", "start")
+    scope.check_names(table.noise, names, "a state or signal", "plant", "noise")
+    scope.check_names(table.signals, file.signals, "a signal", "plant", "signals")
+    scope.check_names(table.reference, file.inputs, "an input", "plant", "reference")
+    scope.check_names(table.regions, regions, "a region", "plant", "regions")
+    courses = {**table.start, **table.signals}
+    for name in names:
+        if name not in courses:
+            raise scope.document.error(
+                ("plant", "start" if name in file.states else "signals"), f"give '{name}' a value."
+            )
+    duration = scope.positive(table.duration, "plant", "duration")
+    if not 1 <= round(min(duration / scope.constant(file.dt, "dt"), 1e18)) <= MAX_STEPS:
+        raise scope.document.error(("plant", "duration"), f"must last from 1 to {MAX_STEPS:,} steps of dt.")
+    timed = scope.defining(clock)
+
+    def truth(region: str) -> tuple[sp.Expr, ...]:
+        layers: list[tuple[tuple[str, ...], TruthTable]] = [(("plant",), table)]
+        layers.append((("plant", "regions", region), table.regions.get(region, TruthTable())))
+        parameters = dict(file.parameters)
+        dynamics: dict[str, tuple[float | str, tuple[str, ...]]] = {
+            n: (e, ()) for n, e in file.dynamics.items()
+        }
+        for keys, layer in layers:
+            dynamics |= {name: (text, keys) for name, text in layer.dynamics.items()}
+            scope.check_names(layer.dynamics, file.states, "a state", *keys, "dynamics")
+            # The truth may have parameters of its own, but only with dynamics of its own to use them.
+            written = " ".join(str(text) for _, one in layers for text in one.dynamics.values())
+            written += " ".join(str(e) for other in table.regions.values() for e in other.dynamics.values())
+            unused = {n: v for n, v in layer.parameters.items() if n in scope.declared or n not in written}
+            scope.check_names(unused, file.parameters, "a parameter", *keys, "parameters")
+            parameters |= layer.parameters
+        keys = layers[region in table.regions][0]
+        own = timed.with_parameters(parameters, *keys, "parameters").including([*variables, *inputs])
+        return tuple(own.expression(dynamics[n][0], *dynamics[n][1], "dynamics", n) for n in file.states)
+
+    return Plant(
+        time=time,
+        start=tuple(scope.constant(table.start[name], "plant", "start", name) for name in file.states),
+        duration=duration,
+        reference=tuple(
+            timed.including(variables).expression(table.reference.get(name, 0.0), "plant", "reference", name)
+            for name in file.inputs
+        ),
+        signals=tuple(
+            timed.including(flow.states).expression(courses[name], "plant", "signals", name)
+            for name in file.signals
+        ),
+        noise=tuple(
+            scope.positive(table.noise.get(name, 0.0), "plant", "noise", name, or_zero=True) for name in names
+        ),
+        dynamics=tuple(truth(region) for region in regions),
+    )

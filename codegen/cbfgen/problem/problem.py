@@ -1,0 +1,91 @@
+"""A validated problem, with its expressions parsed and its certificates derived."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from cbfgen.arrays import Array
+from cbfgen.problem.certificates import Certificate, Channel
+from cbfgen.problem.log_settings import LogSettings
+from cbfgen.problem.numeric import Evaluator, vectorised
+from cbfgen.problem.regions import Regions
+from cbfgen.problem.variables import Variable
+
+
+@dataclass(frozen=True)
+class Learning:
+    beta: float | str
+    confidence: float
+    norm_bounds: Mapping[str, float]
+    """By region; empty where none is given."""
+    window: float | None
+    """Seconds, or None for "auto"."""
+    shared: bool
+    """Whether the GPs learn states' derivatives, which all certificates share."""
+
+
+@dataclass(frozen=True)
+class Plant:
+    """The simulated truth. Its expressions are in the variables, the inputs and `time`."""
+
+    time: sp.Symbol
+    start: tuple[float, ...]
+    duration: float
+    reference: tuple[sp.Expr, ...]
+    signals: tuple[sp.Expr, ...]
+    noise: tuple[float, ...]
+    """Standard deviation, for each state and signal."""
+    dynamics: tuple[tuple[sp.Expr, ...], ...]
+    """For each region, the derivative of each state."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Make one with `load_problem`. `name`, `dt` and `definition` are public; the rest may change."""
+
+    source: str
+    definition: Mapping[str, Any]
+    """The problem file's content as plain data. Everything else is derived from it."""
+    name: str
+    dt: float
+    parameters: Mapping[str, float]
+    states: tuple[Variable, ...]
+    signals: tuple[Variable, ...]
+    inputs: tuple[Variable, ...]
+    dynamics: tuple[tuple[sp.Expr, ...], ...]
+    """For each state, the coefficients of y = [1, u] in its nominal derivative."""
+    regions: Regions
+    goals: tuple[Certificate, ...]
+    barriers: tuple[Certificate, ...]
+    channels: tuple[Channel, ...]
+    cost: tuple[float, ...]
+    fallback: tuple[float, ...]
+    learning: Learning
+    log: LogSettings
+    plant: Plant | None
+    warnings: tuple[str, ...] = field(default=())
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name} from {self.source}>"
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The entries of x."""
+        return self.states + self.signals
+
+    @property
+    def certificates(self) -> tuple[Certificate, ...]:
+        """In the order of the cones."""
+        return self.goals + self.barriers
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        return np.array([u.low for u in self.inputs]), np.array([u.high for u in self.inputs])
+
+    def evaluator(self, expressions: Sequence[sp.Expr]) -> Evaluator:
+        """The expressions as a function of x."""
+        return vectorised(expressions, [variable.symbol for variable in self.variables])

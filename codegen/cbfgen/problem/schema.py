@@ -1,0 +1,126 @@
+"""The keys of the problem file and the types of their values."""
+
+import math
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator
+
+from cbfgen.problem.log_settings import LogSettings
+
+# A bundle's header is NAME.h, and must not hide one that a compiler or firmware includes.
+_SYSTEM_HEADERS = re.compile(
+    r"assert|complex|ctype|errno|features|fenv|float|inttypes|limits|locale|math|setjmp|signal|std(arg|bool|def"
+    r"|int|io|lib)|strings?|time|unistd|wchar|arduino|alloca|endian",
+    re.IGNORECASE,
+)
+
+
+def _scalar(value: Any) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("expected a number, or an expression in quotes")
+    if not isinstance(value, str) and (abs(value) > 1e308 and abs(value) != math.inf or value != value):
+        raise ValueError("expected a number that floating point can hold")
+    return value if isinstance(value, str) else float(value)
+
+
+def _pair(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("expected [low, high]")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _identifier(name: str) -> str:
+    if not re.fullmatch(r"[^\W\d]\w{0,63}", name):
+        raise ValueError("a name is a letter, then up to 63 letters, digits and underscores")
+    return name
+
+
+def _label(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]{0,63}", name):
+        raise ValueError("a name has up to 64 letters, digits, spaces and the marks _ . -")
+    return name
+
+
+def _prefix(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise ValueError(
+            "it prefixes every C name: use a letter, then up to 39 letters, digits and underscores"
+        )
+    if _SYSTEM_HEADERS.fullmatch(name):
+        raise ValueError(f"{name}.h would hide a system header. Choose another, such as '{name}_filter'")
+    return name
+
+
+Scalar = Annotated[float | str, PlainValidator(_scalar)]
+Range = Annotated[list[Scalar], BeforeValidator(_pair)]
+Scalars = Annotated[list[Scalar], BeforeValidator(_listed)]
+Names = Annotated[list[str], BeforeValidator(_listed)]
+Name = Annotated[str, AfterValidator(_identifier)]
+Label = Annotated[str, AfterValidator(_label)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class RateTable(Table):
+    rate: Scalars | None = None
+    alpha: Scalars | None = None
+
+
+class BarrierTable(RateTable):
+    h: Scalar
+    margin: Scalar = 0.0
+
+
+class GoalTable(RateTable):
+    V: Scalar
+    weight: Scalar = 1.0
+
+
+class LearningTable(Table):
+    features: Names | None = None
+    beta: Scalar = "calibrated"
+    confidence: Scalar = 0.95
+    norm_bound: Scalar | dict[str, Scalar] | None = None
+    window: Scalar = "auto"
+    learn: Names | None = None
+    guard: dict[str, Scalar] = {}
+
+
+class TruthTable(Table):
+    parameters: dict[Name, Scalar] = {}
+    dynamics: dict[str, Scalar] = {}
+
+
+class PlantTable(TruthTable):
+    start: dict[str, Scalar]
+    duration: Scalar
+    reference: dict[str, Scalar] = {}
+    noise: dict[str, Scalar] = {}
+    signals: dict[str, Scalar] = {}
+    regions: dict[str, TruthTable] = {}
+
+
+class ProblemFile(Table):
+    name: Annotated[str, AfterValidator(_prefix)]
+    dt: Scalar
+    periodic: Names = []
+    parameters: dict[Name, Scalar] = {}
+    states: dict[Name, Range]
+    signals: dict[Name, Range] = {}
+    inputs: dict[Name, Range]
+    dynamics: dict[str, Scalar]
+    regions: dict[Label, str] = {}
+    barriers: dict[Label, BarrierTable]
+    goals: dict[Label, GoalTable] = {}
+    cost: dict[str, Scalar] = {}
+    fallback: dict[str, Scalar] = {}
+    learning: LearningTable = LearningTable()
+    log: LogSettings = LogSettings()
+    plant: PlantTable | None = None
