@@ -28,3 +28,8 @@ class LogSettings(BaseModel):
         if not isinstance(columns, dict):
             return columns
         return {name: repr(text) if type(text) in (int, float) else text for name, text in columns.items()}
+
+    @field_validator("time")
+    @classmethod
+    def _backticks_are_optional(cls, name: str | None) -> str | None:
+        return name and name.strip("`")

@@ -1,0 +1,112 @@
+"""From channels, each at its own times, to the rows of a run."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.errors import LogError
+from cbfgen.logs.catalogue import Catalogue
+from cbfgen.logs.channel import Channel
+from cbfgen.logs.recording import counted
+from cbfgen.logs.run import Run
+from cbfgen.problem.problem import Problem
+
+_DELAYED = "before the first delayed input"
+
+
+def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: Catalogue) -> Run:
+    """The rows are the samples of the state that has most. Other states are interpolated, the rest held."""
+    source, delay = catalogue.source, problem.log.input_delay
+    logged = {name: channel for name, channel in channels.items() if isinstance(channel, Channel)}
+    states = {state.name: logged[state.name] for state in problem.states if state.name in logged}
+    if not states:
+        raise LogError(f"{source}: every state is a constant under [log.columns]. Map them to columns.")
+    recordings = list({id(recording): recording for recording in catalogue.used.values()}.values())
+    if len(recordings) > 1 and (reset := next((r for r in recordings if len(r.resets)), None)):
+        raise LogError(
+            f"{reset.table.source}: its clock goes back, so its rows cannot be matched with those on another "
+            "clock. Split the log where the clock restarts."
+        )
+    grid = max(states.values(), key=lambda channel: len(channel.time))
+    time = grid.time
+
+    dropped = sum((recording.dropped for recording in recordings), Counter[str]())
+    dropped["a repeated time stamp"] = max(r.repeats(entry.column) for entry, r in catalogue.used.items())
+    is_kept = np.ones(len(time), dtype=bool)
+    columns = []
+    for name, channel in channels.items():
+        is_input = any(name == variable.name for variable in problem.inputs)
+        if not isinstance(channel, Channel):
+            values = np.full(len(time), channel)
+        elif is_input:
+            values = channel.shifted(delay).mean_over_steps(time)
+            if delay:
+                is_early = ~channel.same_stretch(time - delay, time) | (time < channel.time[0] + delay)
+                is_early &= np.isnan(values) | ~channel.same_stretch(time - delay, time)
+                dropped[_DELAYED] += int(np.count_nonzero(is_kept & is_early))
+                is_kept &= ~is_early
+        else:
+            values = channel.interpolated(time) if name in states else channel.held(time)
+        dropped[f"no value for '{name}'"] += int(np.count_nonzero(is_kept & np.isnan(values)))
+        is_kept &= ~np.isnan(values)
+        columns.append(values)
+    dropped = +dropped
+    rows = np.flatnonzero(is_kept)
+    if len(rows) < 2:
+        reasons = f" ({_reasons(dropped)})" if dropped else ""
+        cure = "Check that the files share one clock." if len(recordings) > 1 else "Record a longer log."
+        raise LogError(f"{source}: fewer than two rows have every state and input{reasons}. {cure}")
+
+    for k, state in enumerate(problem.states):
+        if state.periodic:
+            columns[k] = _wrapped(columns[k], state.low, state.high)
+    table = np.column_stack([values[rows] for values in columns])
+    warnings = [*catalogue.warnings, *(warning for recording in recordings for warning in recording.warnings)]
+    warnings += _warnings(problem, source, grid, states, dropped)
+    return Run(
+        source=source,
+        time=time[rows] - time[rows[0]],
+        x=table[:, : len(problem.variables)],
+        u=table[:, len(problem.variables) :],
+        connected=(np.diff(rows) == 1) & grid.connected[rows[:-1]],
+        dropped=dict(dropped),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def _wrapped(values: Array, low: float, high: float) -> Array:
+    return np.where((low <= values) & (values <= high), values, low + (values - low) % (high - low))
+
+
+def _reasons(dropped: Mapping[str, int]) -> str:
+    return "; ".join(f"{count:,}: {reason}" for reason, count in dropped.items())
+
+
+def _warnings(
+    problem: Problem, source: str, grid: Channel, states: Mapping[str, Channel], dropped: Mapping[str, int]
+) -> Iterator[str]:
+    if lost := {reason: count for reason, count in dropped.items() if reason != _DELAYED}:
+        yield (
+            f"{source}: left out {counted(sum(lost.values()), 'row')} ({_reasons(lost)}). "
+            "If that is more than you expect, check the logger."
+        )
+    if grid.is_gap.any():
+        steps = np.diff(grid.time)
+        longest = int(steps.argmax())
+        yield (
+            f"{source}: {counted(int(grid.is_gap.sum()), 'gap')} in time, the longest {steps[longest]:.3g} s at "
+            f"{grid.time[longest] - grid.time[0]:.6g} s. Nothing is learned across a gap."
+        )
+    if not 0.04 < grid.period / problem.dt < 4:
+        yield (
+            f"{source}: its sample period is {grid.period:.3g} s, but dt is {problem.dt:g} s. If the time's unit "
+            "is wrong, set time_unit under [log]; otherwise log at about the control rate."
+        )
+    for name, channel in states.items():
+        if channel.period > 2.5 * grid.period:
+            yield (
+                f"{source}: '{name}' is logged every {channel.period:.3g} s, and was interpolated to the "
+                f"{grid.period:.3g} s of the fastest state. Log it faster, or keep [learning] window longer."
+            )

@@ -1,0 +1,138 @@
+"""Binary formats, each read by its own library. Nothing is ever unpickled."""
+
+import contextlib
+import io
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from cbfgen.errors import LogError
+from cbfgen.logs.limits import MAX_BYTES, check_bytes, check_size
+from cbfgen.logs.named_arrays import from_arrays, from_frame
+from cbfgen.logs.table import Table
+from cbfgen.problem.log_settings import LogSettings
+
+_OBJECTS = "MATLAB's tables, timetables and timeseries can be opened only by MATLAB"
+
+
+def read_matlab(source: str, data: bytes, settings: LogSettings) -> list[Table]:
+    """Versions 4 to 7."""
+    from scipy.io import loadmat
+
+    if data.startswith(b"MATLAB"):
+        _check_unpacked_size(source, data)
+    variables = loadmat(io.BytesIO(data), simplify_cells=True)
+    if "__function_workspace__" in variables and not any(map(_is_numeric, variables.items())):
+        raise LogError(f"{source}: {_OBJECTS}. Use writetable, or save plain vectors or a struct of them.")
+    tree = {name: value for name, value in variables.items() if _is_numeric((name, value))}
+    return from_arrays(source, tree, settings, matlab=True)
+
+
+def read_hdf5(source: str, data: bytes, settings: LogSettings) -> list[Table]:
+    """Also MATLAB's version 7.3. Links to other files are not followed."""
+    import h5py
+
+    is_matlab = data.startswith(b"MATLAB")
+    datasets: dict[str, Any] = {}
+
+    def visit(name: str, node: Any) -> None:
+        if not isinstance(node, h5py.Dataset) or name.startswith("#") or node.external or node.is_virtual:
+            return
+        is_text = node.attrs.get("MATLAB_class") == b"char"
+        is_special = is_text or "MATLAB_object_decode" in node.attrs or "MATLAB_empty" in node.attrs
+        if node.size and not is_special and not node.dtype.hasobject:
+            datasets[name.replace("/", ".")] = node
+
+    with h5py.File(io.BytesIO(data), "r") as file:
+        file.visititems(visit)
+        if "#subsystem#" in file and not datasets:
+            raise LogError(
+                f"{source}: {_OBJECTS}. Use writetable, or save plain vectors or a struct of them."
+            )
+        check_bytes(source, sum(node.size * node.dtype.itemsize for node in datasets.values()))
+        tree = {name: node[()].T if is_matlab else node[()] for name, node in datasets.items()}
+    return from_arrays(source, tree, settings, matlab=is_matlab)
+
+
+def read_npy(source: str, data: bytes, settings: LogSettings) -> list[Table]:
+    return from_arrays(source, _numpy_array(source, data), settings)
+
+
+def read_npz(source: str, data: bytes, settings: LogSettings) -> list[Table]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        tree = {
+            name.removesuffix(".npy"): _numpy_array(source, archive.read(name)) for name in archive.namelist()
+        }
+    arrays = {name: array for name, array in tree.items() if array is not None}
+    if len(arrays) < len(tree) and not any(array.ndim for array in arrays.values()):
+        raise LogError(
+            f"{source}: it holds pickled objects, which could run code. Save plain arrays instead."
+        )
+    return from_arrays(source, arrays, settings)
+
+
+def read_ulog(source: str, data: bytes, _: LogSettings) -> list[Table]:
+    """One table for each topic. Columns are `topic.field`, and `topic_1.field` for a second instance."""
+    from pyulog import ULog
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        log = ULog(io.BytesIO(data), disable_str_exceptions=True)
+    tables = []
+    for topic in log.data_list:
+        prefix = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
+        fields = {f"{prefix}.{name}": values for name, values in topic.data.items() if "_padding" not in name}
+        if f"{prefix}.timestamp" in fields:
+            tables.append(
+                Table(source, fields, time=f"{prefix}.timestamp", units={f"{prefix}.timestamp": "us"})
+            )
+    check_size(source, columns=sum(len(table.columns) for table in tables))
+    if not tables:
+        raise LogError(f"{source}: this ULog holds no samples. Check that the logger ran.")
+    return tables
+
+
+def read_parquet(source: str, data: bytes, settings: LogSettings) -> list[Table]:
+    try:
+        from pyarrow.parquet import ParquetFile
+    except ImportError:
+        raise LogError(f"{source}: to read Parquet, run: pip install 'cbfgen[parquet]'") from None
+    file = ParquetFile(io.BytesIO(data))
+    columns = file.metadata.num_columns
+    check_size(source, columns=columns, values=columns * file.metadata.num_rows)
+    return [from_frame(source, file.read().to_pandas(), settings)]
+
+
+def _is_numeric(variable: tuple[str, Any]) -> bool:
+    name, value = variable
+    return not name.startswith("__") and type(value) in (np.ndarray, dict, list)
+
+
+def _numpy_array(source: str, data: bytes) -> Any:
+    """None for an array of objects. The header's word for the size is checked before memory is set aside."""
+    stream = io.BytesIO(data)
+    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        return None
+    if np.prod(shape, dtype=object) * max(dtype.itemsize, 1) > len(data):
+        raise LogError(f"{source}: an array in it is cut short. Copy or save the file again.")
+    return np.load(io.BytesIO(data), allow_pickle=False)
+
+
+def _check_unpacked_size(source: str, data: bytes) -> None:
+    """Each variable of a MAT file is a tag (type, length) and its bytes, which type 15 compresses."""
+    order: Any = "little" if data[126:128] == b"IM" else "big"
+    position, total = 128, 0
+    while position + 8 <= len(data):
+        kind, length = (int.from_bytes(data[start : start + 4], order) for start in (position, position + 4))
+        if kind == 15:
+            stream = zlib.decompressobj()
+            for start in range(position + 8, min(position + 8 + length, len(data)), 2**16):
+                total += len(stream.decompress(data[start : start + 2**16], MAX_BYTES))
+                check_bytes(source, total)
+        position += 8 + length

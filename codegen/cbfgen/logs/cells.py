@@ -1,0 +1,116 @@
+"""Numbers as people and their tools spell them."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbfgen.arrays import Array
+from cbfgen.errors import LogError
+
+MISSING = frozenset(
+    {"", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "\\n", "<na>", "nat", "null"}
+    | {"nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "none", "nil", "missing", "undefined", "ovf"}
+    | {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "\u221e", "-\u221e"}
+    | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "1.#qnan", "-1.#ind", "1.#inf", "-1.#inf"}
+)
+"""In lower case."""
+
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
+_SPACERS = " '_\u00a0\u202f\u2009\u2019"
+_NUMBER = re.compile(
+    rf"[-+\u2212]?(?:\d{{1,3}}(?:[.,{_SPACERS}]\d{{3}}){{1,6}}(?:[.,]\d*)?|\d+(?:[.,]\d*)?|[.,]\d+)"
+    r"(?:[eEdD][-+\u2212]?\d+)?"
+)
+_MOMENT = re.compile(
+    r"(?:\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9}),?[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}|\d+ days?)?"
+    r"(?:,?[ T_]{0,2}\d{1,4}:\d\d(?::\d\d)?(?:[.,:]\d+)?(?:\s?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d*))?)?"
+)
+_EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_SPELLINGS = {ord("\u2212"): "-", ord("d"): "e", ord("D"): "e"} | dict.fromkeys(map(ord, _SPACERS))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_moment(cell: str) -> bool:
+    """Whether a cell is a date, a clock time or both."""
+    return bool(cell and _MOMENT.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) or is_moment(cell) or cell.lower() in ("true", "false")
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of these cells prove. 1,234 and 1.234 prove neither."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        last = max(cell.rfind("."), cell.rfind(","))
+        if last >= 0 and _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell):
+            mark = cell[last]
+            votes[mark if cell.count(mark) == 1 else _other(mark)] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def to_numbers(column: NDArray[Any], decimal: str | None, place: str) -> Array:
+    """Finite numbers, with NaN for missing values and for the odd cell that is no number."""
+    if column.dtype.kind == "m":
+        return column / np.timedelta64(1, "s")
+    if column.dtype.kind in "biuf":
+        numbers = column.astype(np.float64, copy=False)
+    elif column.dtype.kind in "OUS":
+        numbers = _from_text(as_text(column, decimal), decimal, place)
+    else:
+        raise LogError(f"{place} holds {column.dtype}, not real numbers. Choose another column.")
+    return np.where(np.isinf(numbers), np.nan, numbers) if np.isinf(numbers).any() else numbers
+
+
+def as_text(column: NDArray[Any], decimal: str | None = None) -> list[str]:
+    """Every cell as trimmed text. A cell that is a number already is spelled with `decimal`."""
+    return [
+        cell.strip() if isinstance(cell, str) else _spelled(cell, decimal or ".") for cell in column.tolist()
+    ]
+
+
+def _spelled(cell: object, decimal: str) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode("latin-1").strip()
+    return f"{cell:.17e}".replace(".", decimal) if isinstance(cell, float) else str(cell)
+
+
+def _from_text(cells: list[str], decimal: str | None, place: str) -> Array:
+    sample = cells[:: len(cells) // 2000 + 1]
+    mark = decimal_mark(sample) or decimal
+    if mark is None:
+        if doubtful := next((cell for cell in cells if "," in cell and _EITHER.fullmatch(cell)), None):
+            raise LogError(
+                f"{place}: the comma in '{doubtful}' may mark decimals or thousands. "
+                'Under [log], set decimal = "," or decimal = ".".'
+            )
+        mark = decimal_mark(cells) or "."
+    numbers = np.fromiter((_number(cell, mark) for cell in cells), np.float64, len(cells))
+    unread = [cells[row] for row in np.flatnonzero(np.isnan(numbers)) if not is_missing(cells[row])]
+    if len(unread) > np.count_nonzero(~np.isnan(numbers)):
+        raise LogError(f"{place} holds text such as '{unread[0][:40]}'. Save it as plain numbers.")
+    return numbers
+
+
+def _number(cell: str, mark: str) -> float:
+    if not _NUMBER.fullmatch(cell):
+        return _TRUTH.get(cell.lower(), np.nan)
+    other = _other(mark)
+    if other in cell:
+        mark = mark if _EITHER.fullmatch(cell) else decimal_mark([cell]) or mark
+        cell = cell.replace(_other(mark), "")
+    try:
+        return float(cell.replace(mark, ".").translate(_SPELLINGS))
+    except ValueError:
+        return np.nan
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."

@@ -1,0 +1,169 @@
+"""Which column is the time, and in what unit."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.errors import LogError, suggest
+from cbfgen.logs.names import PER_SECOND, matches, time_rank, time_unit
+from cbfgen.logs.stamps import Stamps, holds_moments, read_stamps
+from cbfgen.logs.table import Table
+from cbfgen.problem.log_settings import LogSettings
+
+_UNITS = ("s", "ms", "us", "ns")
+_EPOCH = (0.9e9, 4.2e9)
+"""Unix time from 1998 to 2103."""
+_USUAL_PERIOD = 0.02
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Row k was logged at `origin + seconds[k]`."""
+
+    column: str | None
+    unit: str
+    origin: Fraction
+    seconds: Array
+    warnings: tuple[str, ...] = ()
+
+
+def find_clock(table: Table, settings: LogSettings, dt: float | None, variables: Collection[str]) -> Clock:
+    """`dt` helps to tell the unit. Columns named in `variables` are taken only if `settings` says so."""
+
+    def read(name: str) -> Clock:
+        return _in_seconds(table, name, _stamps(table, name), settings.time_unit, dt)
+
+    if table.time is not None:
+        return _in_seconds(table, table.time, _stamps(table, table.time), None, dt)
+    if settings.time is not None:
+        return read(_named(table, settings.time))
+    free = [name for name in table.columns if name not in variables]
+    ranks = {name: time_rank(name) for name in free}
+    groups = [[name for name in free if ranks[name] == rank] for rank in (0, 1, 2)]
+    groups.append([name for name in free if ranks[name] is None and holds_moments(table.columns[name])])
+    for group in groups:
+        if running := [name for name in group if _runs(table, name)]:
+            return _agreed(table, [read(name) for name in running[:8]])
+    if period := table.period or settings.sample_period:
+        return Clock(None, "s", Fraction(0), period * np.arange(table.rows))
+    if stuck := groups[0]:
+        if table.rows == 1:
+            return replace(read(stuck[0]), warnings=())
+        raise LogError(
+            f"{table.source}: the time in column '{stuck[0]}' does not advance. Under [log], set time to "
+            "another column, or sample_period to the seconds between rows."
+        )
+    first = next(iter(table.columns))
+    if first in free and _is_even(table, first):
+        clock = read(first)
+        is_known = first == "X_Value"
+        note = f"{table.source}: took column '{first}' for the time. Confirm that with time under [log]."
+        return clock if is_known else replace(clock, warnings=(note, *clock.warnings))
+    raise LogError(
+        f"{table.source}: found no time column among {', '.join(list(table.columns)[:12])}. Under [log], set "
+        "time to its name, or sample_period to the seconds between rows."
+    )
+
+
+def typical_step(stamps: Array) -> float:
+    """The median distance between distinct stamps, or NaN if there are not two."""
+    steps = np.abs(np.diff(stamps[np.isfinite(stamps)]))
+    return float(np.median(steps[steps > 0])) if steps.any() else math.nan
+
+
+def _named(table: Table, wanted: str) -> str:
+    found = matches(wanted, table.columns)
+    if len(found) != 1:
+        detail = f"it may be '{found[0]}' or '{found[1]}'" if found else suggest(wanted, table.columns)
+        raise LogError(f"{table.source}: no time column '{wanted}'; {detail}. Correct time under [log].")
+    return found[0]
+
+
+def _stamps(table: Table, name: str) -> Stamps:
+    """A column's stamps, completed by the nanoseconds that ROS keeps in a column of their own."""
+    stamps = read_stamps(table, name)
+    if whole := re.fullmatch(r"(.*)sec(s?)", name):
+        for rest in (f"{whole[1]}nanosec{whole[2]}", f"{whole[1]}nsec{whole[2]}"):
+            if rest in table.columns:
+                return Stamps(stamps.origin, stamps.offsets + table.numbers(rest) / 1e9, in_seconds=True)
+    return stamps
+
+
+def _runs(table: Table, name: str) -> bool:
+    """Whether a column could be a clock: it mostly runs one way, or its rows are merely shuffled."""
+    if re.search(r"n(ano)?secs?$", name) and re.sub(r"n(ano)?(secs?)$", r"\2", name) in table.columns:
+        return False
+    try:
+        offsets = _stamps(table, name).offsets
+    except LogError:
+        return False
+    offsets = offsets[np.isfinite(offsets)]
+    steps = np.diff(offsets)
+    forward, back = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if time_rank(name) == 0:
+        return bool(forward or back)
+    return bool(forward > 4 * back)
+
+
+def _is_even(table: Table, name: str) -> bool:
+    """Whether a column advances in even steps, and is more than a count of the rows."""
+    if not _runs(table, name):
+        return False
+    offsets = _stamps(table, name).offsets
+    step = typical_step(offsets)
+    return step != 1 and bool(np.mean(np.abs(np.diff(offsets) - step) < 0.25 * step) > 0.8)
+
+
+def _agreed(table: Table, clocks: list[Clock]) -> Clock:
+    """One of several clocks, if the choice makes no difference or one is plainly the finer."""
+    ticks = [np.count_nonzero(np.abs(np.diff(clock.seconds)) > 0) for clock in clocks]
+    fine = [clock for clock, count in zip(clocks, ticks, strict=True) if count > 0.6 * max(ticks)] or clocks
+    best = min(fine, key=lambda clock: len(clock.warnings))
+    for other in fine:
+        if abs(typical_step(other.seconds) / typical_step(best.seconds) - 1) > 0.05:
+            raise LogError(
+                f"{table.source}: the time may be column '{best.column}' or '{other.column}', and they "
+                "disagree. Choose with time under [log]."
+            )
+    return best
+
+
+def _in_seconds(table: Table, name: str, stamps: Stamps, unit: str | None, dt: float | None) -> Clock:
+    known = stamps.offsets[np.isfinite(stamps.offsets)]
+    if not len(known):
+        raise LogError(f"{table.source}: the time column '{name}' is empty. Set time under [log].")
+    warnings: tuple[str, ...] = ()
+    unit = "s" if stamps.in_seconds else unit or time_unit(table.units.get(name, "")) or time_unit(name)
+    if unit is None:
+        start = float(stamps.origin) + float(np.median(known))
+        unit, warnings = _unit_from_values(f"{table.source}: column '{name}'", start, typical_step(known), dt)
+    # Offsets count from a stamp near the start before they are scaled, so that scaling loses nothing.
+    zero = float(
+        known[0] if np.abs(known[0] - np.median(known)) < 1e7 * PER_SECOND[unit] else np.median(known)
+    )
+    origin = (stamps.origin + Fraction(zero)) / Fraction(PER_SECOND[unit])
+    return Clock(name, unit, origin, (stamps.offsets - zero) / PER_SECOND[unit], warnings)
+
+
+def _unit_from_values(place: str, start: float, step: float, dt: float | None) -> tuple[str, tuple[str, ...]]:
+    for unit in _UNITS:
+        if _EPOCH[0] < start / PER_SECOND[unit] < _EPOCH[1] and not step / PER_SECOND[unit] > 10:
+            return unit, ()
+    if not step >= 0.999:
+        return "s", ()
+    misfit = {unit: abs(math.log10(step / PER_SECOND[unit] / (dt or _USUAL_PERIOD))) for unit in _UNITS}
+    unit = min(_UNITS, key=misfit.__getitem__)
+    if dt is not None and misfit[unit] > 1.31:
+        raise LogError(
+            f"{place} advances by {step:g} a row, which in no unit is near dt = {dt:g} s. "
+            'Under [log], set time_unit to "s", "ms", "us" or "ns".'
+        )
+    if dt is not None and misfit[unit] < math.log10(2):
+        return unit, ()
+    note = f"{place} gives no unit and advances by {step:g} a row, which was taken for {unit}."
+    return unit, (f"{note} Confirm that with time_unit under [log].",)

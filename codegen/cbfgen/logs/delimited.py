@@ -1,0 +1,158 @@
+"""Delimited text. Lines that are no rows are taken out and counted, and pandas parses the rest."""
+
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cbfgen.errors import LogError
+from cbfgen.logs.cells import MISSING
+from cbfgen.logs.layout import BLANKS, COMMENT, Layout, find_layout, split
+from cbfgen.logs.limits import check_size
+from cbfgen.logs.names import distinct
+from cbfgen.logs.table import Column, Table, names_for_bare_columns
+from cbfgen.problem.log_settings import LogSettings
+
+_BLOCK = 2**23
+"""Characters parsed at once, which bounds the memory used beside the result."""
+_QUOTED = re.compile(r'"[^"]*"')
+_NOT_AVAILABLE = sorted({spelling for mark in MISSING for spelling in (mark, mark.upper(), mark.title())})
+
+
+def read_delimited(source: str, text: str, settings: LogSettings) -> Table:
+    if '"' in text:
+        text = re.sub(r'(?<![^,;\t|\n])"(?:[^"]|""){0,1000}+"(?![^,;\t|\n])', _on_one_line, text)
+    layout = find_layout(source, text)
+    check_size(source, columns=layout.width, values=layout.width * text.count("\n"))
+    decimal = settings.decimal or layout.decimal
+    dropped = Counter[str]()
+    blocks = [
+        _parse(source, rows, layout, decimal)
+        for lines in _blocks(text, layout, dropped)
+        if (rows := _rows(lines, layout, dropped))
+    ]
+    if not blocks:
+        raise LogError(f"{source}: no row of data follows its header. Check that the logger ran.")
+    columns = [_joined([block[k] for block in blocks]) for k in range(layout.width)]
+    while len(columns) > max(len(layout.names) - (layout.names[-1:] == [""]), 1) and _is_empty(columns[-1]):
+        columns.pop()
+    names = list(layout.names) or names_for_bare_columns(source, len(columns), settings.names)
+    names += [""] * (len(columns) - len(names))
+    kept = [k for k, column in enumerate(columns) if names[k] or not _is_empty(column)]
+    names = distinct(names)
+    return Table(
+        source,
+        {names[k]: columns[k] for k in kept},
+        units=dict(zip(names, layout.units, strict=False)),
+        decimal=decimal,
+        period=layout.period,
+        named=bool(layout.names or settings.names),
+        dropped=dict(dropped),
+    )
+
+
+def _on_one_line(cell: re.Match[str]) -> str:
+    """Spreadsheets quote a cell that has a line break. A stray quote must not swallow rows of numbers."""
+    text = cell[0]
+    return text.replace("\n", " ") if "\n" in text and not re.search(r"\n[-\d.]+[,;\t|]", text) else text
+
+
+def _blocks(text: str, layout: Layout, dropped: Counter[str]) -> Iterator[list[str]]:
+    start, end = 0, len(text)
+    for _ in range(layout.start):
+        start = text.find("\n", start) + 1 or end
+    if _is_cut_short(text[max(start, end - 2**16) :].split("\n")[1:], layout.separator):
+        dropped["the last line is cut short"] += 1
+        end = text.rfind("\n")
+    while start < end:
+        stop = text.find("\n", start + _BLOCK, end) + 1 or end
+        yield text[start:stop].replace("\0", "").split("\n")
+        start = stop
+
+
+def _is_cut_short(lines: Sequence[str], separator: str) -> bool:
+    """Whether a last line with no line end has lost digits, judged by the lines before it."""
+    if len(lines) < 4 or not lines[-1].strip():
+        return False
+    cells = [(split(line, separator) or [""])[-1] for line in lines[-50:] if line.strip()]
+    tails = [re.fullmatch(r"[-+]?\d*([.,]\d*(?:[eE][-+]?\d*)?)?", cell) for cell in cells]
+    if len(tails) < 3 or not all(tails):
+        return False
+    *before, last = (len(tail[1] or "") for tail in tails if tail)
+    is_fixed_width = len(set(before)) == 1 and len(set(cells[:-1])) > 1 and before[0] > 2
+    return last < before[0] if is_fixed_width else 2 < last < min(before) - 4
+
+
+def _rows(lines: list[str], layout: Layout, dropped: Counter[str]) -> list[str]:
+    separator, header = layout.separator, set(layout.header)
+    filler = f' \t"{separator}'
+    rows = []
+    for line in lines:
+        first = line.lstrip(filler)[:1]
+        if not first:
+            continue
+        if not first.isdigit() and first != "-":
+            if COMMENT.match(line) and line not in header:
+                dropped["a comment"] += 1
+                continue
+            if line in header:
+                dropped["the header again"] += 1
+                continue
+        if '"' in line:
+            is_closed = line.count('"') % 2 == 0
+            line = line if is_closed else line.replace('"', "")
+            bare = _QUOTED.sub("q", line)
+        else:
+            bare = line
+        count = len(bare.split()) if separator == BLANKS else bare.count(separator) + 1
+        if count > layout.width and separator != BLANKS:
+            line = line.rstrip(f" {separator}")
+            count = max(bare.rstrip(f" {separator}").count(separator) + 1, layout.width)
+        if count < layout.least:
+            dropped["too few cells"] += 1
+        elif count > layout.width:
+            dropped["too many cells"] += 1
+        else:
+            rows.append(line)
+    return rows
+
+
+def _parse(source: str, rows: list[str], layout: Layout, decimal: str | None) -> list[Column]:
+    import pandas as pd
+
+    # Before 3.1, pandas rounds the last digit wrongly unless it is asked not to.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exactly: dict[str, Any] = {"float_precision": "round_trip"} if is_old else {}
+    separator = layout.separator
+    header = separator.join(map(str, range(layout.width)))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            frame = pd.read_csv(
+                io.BytesIO("\n".join([header, *rows]).encode(errors="replace")),
+                sep=r"\s+" if separator == BLANKS else separator,
+                decimal="," if decimal == "," else ".",
+                dtype={str(k): object for k in layout.stamps},
+                na_values=_NOT_AVAILABLE,
+                skipinitialspace=True,
+                index_col=False,
+                low_memory=False,
+                **exactly,
+            )
+    except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
+        raise LogError(f"{source}: cannot parse it ({str(error).strip()}). Check its quotes.") from None
+    return [frame[name].to_numpy() for name in frame.columns]
+
+
+def _joined(parts: list[Column]) -> Column:
+    if any(part.dtype.kind not in "iuf" for part in parts):
+        parts = [part if len(parts) == 1 else part.astype(object) for part in parts]
+    return np.concatenate(parts)
+
+
+def _is_empty(column: Column) -> bool:
+    return column.dtype.kind == "f" and bool(np.isnan(column).all())

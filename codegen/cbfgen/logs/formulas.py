@@ -1,0 +1,148 @@
+"""The problem's variables as formulas over a log's columns: [log.columns], with rate()."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from cbfgen.errors import CbfgenError, LogError, ProblemError, suggest
+from cbfgen.logs.catalogue import Catalogue
+from cbfgen.logs.channel import Channel
+from cbfgen.logs.table import Table
+from cbfgen.problem.expressions import parse
+from cbfgen.problem.numeric import vectorised
+from cbfgen.problem.problem import Problem
+
+_RATE = sympy.Function("rate", real=True)
+
+
+class Formulas:
+    """A name in a formula is a column; failing that a parameter, or a variable with a formula of its own."""
+
+    def __init__(self, problem: Problem, texts: Mapping[str, str]) -> None:
+        self.problem = problem
+        self.names = [variable.name for variable in (*problem.variables, *problem.inputs)]
+        self.mapped = {name: self._parsed(name, text) for name, text in texts.items()}
+        self.plain = [name for name in self.names if name not in self.mapped]
+        """The variables that are columns of their own name."""
+
+    def catalogue(self, tables: Sequence[Table]) -> Catalogue:
+        return Catalogue(tables, self.problem.log, self.problem.dt, self.plain)
+
+    def missing(self, catalogue: Catalogue) -> dict[str, str]:
+        """The columns that the log lacks, each with the variable that needs it."""
+        return {
+            column: name
+            for name in self.names
+            for column in sorted(symbol.name for symbol in self._over_columns(name, catalogue).free_symbols)
+            if not catalogue.find(column)
+        }
+
+    def columns(self, catalogue: Catalogue) -> set[str]:
+        """The names that the formulas ask of a log."""
+        return {
+            symbol.name for name in self.names for symbol in self._over_columns(name, catalogue).free_symbols
+        }
+
+    def channels(self, catalogue: Catalogue) -> dict[str, Channel | float]:
+        """Every variable. One whose formula has no column is a number."""
+        for column, name in self.missing(catalogue).items():
+            cure = f"Correct [log.columns] {name}." if name in self.mapped else "Map it under [log.columns]."
+            if not all(table.named for table in catalogue.tables):
+                cure = "The file has no names: list them as names under [log]."
+            raise LogError(
+                f"{catalogue.source}: no column '{column}'; {suggest(column, catalogue.names)}. {cure}"
+            )
+        formulas = {name: self._over_columns(name, catalogue) for name in self.names}
+        spans = {
+            formulas[state.name]: state.high - state.low for state in self.problem.states if state.periodic
+        }
+        evaluation = _Evaluation(catalogue, spans)
+        states = {state.name for state in self.problem.states}
+        return {name: evaluation.of(formula, hold=name not in states) for name, formula in formulas.items()}
+
+    def _parsed(self, name: str, text: str) -> sympy.Expr:
+        place = f"{self.problem.source}: [log.columns] {name}"
+        if name not in self.names:
+            raise ProblemError(f"{place} is no state, signal or input; {suggest(name, self.names)}.")
+        try:
+            return parse(text, _symbol, functions={"rate": _RATE})
+        except CbfgenError as error:
+            raise ProblemError(f"{place}: {error} Put a column's name in backticks.") from None
+
+    def _over_columns(self, name: str, catalogue: Catalogue, within: tuple[str, ...] = ()) -> sympy.Expr:
+        formula = self.mapped.get(name, _symbol(name))
+        constants = {"pi": np.pi, "\N{GREEK SMALL LETTER PI}": np.pi, **self.problem.parameters}
+        known = {}
+        for symbol in formula.free_symbols:
+            if name not in self.mapped or symbol.name in catalogue.names:
+                continue
+            if symbol.name in constants:
+                known[symbol] = sympy.Float(constants[symbol.name], 17)
+            elif symbol.name in self.mapped and symbol.name not in (name, *within):
+                known[symbol] = self._over_columns(symbol.name, catalogue, (name, *within))
+        return formula.xreplace(known)
+
+
+class _Evaluation:
+    def __init__(self, catalogue: Catalogue, spans: Mapping[sympy.Expr, float]) -> None:
+        self.catalogue = catalogue
+        self.spans = spans
+        """The formulas of periodic states, and what each wraps around."""
+
+    def of(self, formula: sympy.Expr, *, hold: bool) -> Channel | float:
+        if not formula.free_symbols:
+            value = formula.replace(_RATE, lambda _: sympy.S.Zero)
+            return float(value) if value.is_real else np.nan
+        return self._channel(formula, hold=hold, unwrap=False)
+
+    def _channel(self, formula: sympy.Expr, *, hold: bool, unwrap: bool) -> Channel:
+        if formula.is_Symbol:
+            channel = self.catalogue.channel(formula.name)
+        elif formula.func == _RATE:
+            channel = self._channel(formula.args[0], hold=False, unwrap=True).rate()
+        else:
+            channel = self._combined(formula, hold=hold, unwrap=unwrap)
+        channel = replace(channel, span=self._span(formula))
+        return channel.unwrapped() if unwrap else channel
+
+    def _combined(self, formula: sympy.Expr, *, hold: bool, unwrap: bool) -> Channel:
+        rates = {rate: sympy.Dummy(real=True) for rate in formula.atoms(_RATE)}
+        flat = formula.xreplace({r: dummy if r.free_symbols else sympy.S.Zero for r, dummy in rates.items()})
+        meaning = {dummy: rate for rate, dummy in rates.items()}
+        symbols = sorted(flat.free_symbols, key=lambda symbol: str(meaning.get(symbol, symbol)))
+        parts = [self._channel(meaning.get(symbol, symbol), hold=hold, unwrap=unwrap) for symbol in symbols]
+        base = max(parts, key=lambda part: len(part.time))
+        if hold and any(part.time is not base.time for part in parts):
+            base = replace(base, time=np.unique(np.concatenate([part.time for part in parts])))
+        arguments = np.column_stack([(p.held if hold else p.interpolated)(base.time) for p in parts])
+        with np.errstate(all="ignore"):
+            values = vectorised([flat], symbols)(arguments)[:, 0]
+        is_known = np.isfinite(values) & np.isfinite(arguments).all(axis=1)
+        return replace(base, values=np.where(is_known, values, np.nan))
+
+    def _span(self, formula: sympy.Expr) -> float | None:
+        """What `formula` wraps around, if it is a periodic state but for a factor and an offset."""
+        factor, core = _factor_and_core(formula)
+        for state, span in self.spans.items():
+            state_factor, state_core = _factor_and_core(state)
+            if core == state_core and state_factor:
+                return abs(span * factor / state_factor)
+        return None
+
+
+def _factor_and_core(formula: sympy.Expr) -> tuple[float, sympy.Expr]:
+    """(a, x) for a*x + b."""
+    factor = 1.0
+    while formula.free_symbols:
+        varying = formula.as_independent(*formula.free_symbols, as_Add=True)[1]
+        constant, core = varying.as_independent(*formula.free_symbols, as_Add=False)
+        if core == formula or not constant.is_real:
+            break
+        factor, formula = factor * float(constant), core
+    return factor, formula
+
+
+def _symbol(name: str) -> sympy.Symbol:
+    return sympy.Symbol(name, real=True)

@@ -1,0 +1,50 @@
+"""A table: columns of equal length, as a file holds them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from cbfgen.arrays import Array
+from cbfgen.errors import LogError
+from cbfgen.logs.cells import to_numbers
+
+Column = NDArray[Any]
+"""Numbers, dates, durations, or text that is converted only if it is used."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    source: str
+    columns: Mapping[str, Column]
+    units: Mapping[str, str] = field(default_factory=dict)
+    decimal: str | None = None
+    """The decimal mark of the file, if its numbers show one."""
+    time: str | None = None
+    """The time column, if the format fixes that."""
+    period: float | None = None
+    """Seconds between rows, if the file states that."""
+    named: bool = True
+    """False if the file has no names, so that its columns are `column1`, `column2` and so on."""
+    dropped: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def only(self, names: Sequence[str]) -> "Table":
+        return replace(self, columns={name: self.columns[name] for name in names})
+
+    def numbers(self, name: str) -> Array:
+        """A column as finite numbers, with NaN where there is none."""
+        return to_numbers(self.columns[name], self.decimal, f"{self.source}: column '{name}'")
+
+
+def names_for_bare_columns(source: str, count: int, given: Sequence[str]) -> list[str]:
+    if given and len(given) != count:
+        raise LogError(
+            f"{source}: it has {count} columns without names, but [log] names lists {len(given)}. "
+            "List a name for every column."
+        )
+    return list(given) or [f"column{number}" for number in range(1, count + 1)]
