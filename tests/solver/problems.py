@@ -31,7 +31,7 @@ class Family:
         self.rng = rng = np.random.default_rng(seed)
         self.units = 10 ** rng.uniform(-4, 4, inputs)
         self.sizes = 10 ** rng.uniform(-4, 4, goals + barriers)
-        price = 10 ** rng.uniform(-4, 4)
+        self.price = price = 10 ** rng.uniform(-4, 4)
         ends = np.where(rng.random((2, inputs)) < 0.4, math.inf, rng.uniform(1, 3, (2, inputs))) * self.units
         self.spec: SolverSpec = make_spec(
             lower=tuple(-ends[0]),

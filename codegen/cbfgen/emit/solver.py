@@ -11,6 +11,20 @@ from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError, suggest
 
 KINDS = ("direct", "cvxpygen")
+_SHARED = ("solver.h", "solver_common.h", "solver_check.c")
+_ITERATIVE = ("solver_cone.h", "solver_root.c", "solver_saturate.c")
+
+# In float64 and in float32.
+_VECTOR_PRECISION = {
+    "barrier_precision": (1e-11, 1e-6),  # of an active barrier's scaled margin
+    "goal_precision": (1e-9, 1e-5),  # of a slack, relative to the terms of the goal's mean
+    "balance_precision": (1e-6, 1e-3),  # of u, relative to its distance from u_ref
+    "violation_gap": (1e-10, 1e-6),  # of the least violation
+    "acceptable_gap": (1e-5, 1e-2),  # the same, where rounding or the iteration bound comes first
+    "cost_gap": (1e-11, 1e-6),  # of the cost, relative
+    "tie_relief": (1e-10, 4e-6),  # scaled violations this close count as tied
+    "tie_gap": (1e-7, 1e-4),  # of the cost among tied inputs
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,10 @@ class SolverSpec:
     max_enforced: int
     """How many regions can be enforced at once."""
 
+    @property
+    def cones(self) -> int:
+        return len(self.weights) + len(self.scales) * self.max_enforced
+
 
 @dataclass(frozen=True)
 class SolverCode:
@@ -43,11 +61,9 @@ def solver_code(spec: SolverSpec) -> SolverCode:
     """The sources that define NAME_solver_init and NAME_solve."""
     if spec.kind not in KINDS:
         raise CbfgenError(f"unknown solver '{spec.kind}'; {suggest(spec.kind, KINDS)}")
-    if spec.kind == "cvxpygen" and spec.real != FLOAT64:
-        raise CbfgenError(
-            f"the cvxpygen solver computes in float64 only. Use the direct solver for {spec.real.name}."
-        )
-    return _scalar(spec)
+    if spec.kind == "cvxpygen":
+        return _cvxpygen(spec)
+    return _scalar(spec) if len(spec.cost) == 1 else _vector(spec)
 
 
 def _scalar(spec: SolverSpec) -> SolverCode:
@@ -57,9 +73,58 @@ def _scalar(spec: SolverSpec) -> SolverCode:
         "max_iterations": max_iterations,
         "linear_enough": 1e-5 if is_double else 3e-3,
     }
-    files = _files(context, "solver.h", "solver_common.h", "solver_check.c")
+    files = _files(context, *_SHARED)
     files[f"{spec.name}_solver.c"] = render("solver/scalar.c.j2", **context)
     return SolverCode(render("solver/scalar_scratch.h.j2", **context), files, max_iterations)
+
+
+def _vector(spec: SolverSpec) -> SolverCode:
+    is_double = spec.real == FLOAT64
+    inputs, goals = len(spec.cost), len(spec.weights)
+    prices = np.array([*spec.cost, *spec.weights])
+    sequential_iterations, phase_iterations = 12, 150 if is_double else 80
+    context = _context(spec) | {
+        "unknowns": inputs + goals,
+        "variables": inputs + max(goals, 1),
+        "max_lines": spec.cones + 2 * inputs,
+        "ease": 1 / prices,
+        "flat_root": prices**-0.5,
+        "sequential_iterations": sequential_iterations,
+        "qp_changes": 8 + 6 * (inputs + goals),
+        "phase_iterations": phase_iterations,
+        "growth": 12,
+        "central": 0.8,
+        "least_resolution": 200 if is_double else 30,
+    }
+    context |= {key: pair[0 if is_double else 1] for key, pair in _VECTOR_PRECISION.items()}
+    files = _files(
+        context, *_SHARED, *_ITERATIVE, "solver_vector.h", "solver_qp.c", "solver_path.c", "solver_interior.c"
+    )
+    files[f"{spec.name}_solver.c"] = render("solver/vector.c.j2", **context)
+    scratch = render("solver/vector_scratch.h.j2", **context)
+    return SolverCode(scratch, files, sequential_iterations + 2 * phase_iterations)
+
+
+def _cvxpygen(spec: SolverSpec) -> SolverCode:
+    if spec.real != FLOAT64:
+        raise CbfgenError(
+            f"the cvxpygen solver computes in float64 only. Use the direct solver for {spec.real.name}."
+        )
+    from cbfgen.emit.qoco import generate  # imports CVXPY, which takes a second
+
+    limits = [
+        (index, sign)
+        for index, (lower, upper) in enumerate(zip(spec.lower, spec.upper, strict=True))
+        for sign, limit in ((1, lower), (-1, upper))
+        if lower < upper and abs(limit) < spec.real.largest
+    ]
+    qoco = generate(spec.name, len(spec.cost), len(spec.weights), spec.cones, [index for index, _ in limits])
+    solves, iterations = 9, 60  # three frames for each of the cost, the least violation and the tie
+    context = _context(spec) | {"qoco": qoco, "limits": limits, "iterations": iterations}
+    files = _files(context, *_SHARED, *_ITERATIVE, "solver_conic.h", "solver_conic.c", "solver_frame.c")
+    files[f"{spec.name}_solver.c"] = render("solver/conic.c.j2", **context)
+    scratch = render("solver/conic_scratch.h.j2", **context)
+    return SolverCode(scratch, files | qoco.files, solves * iterations)
 
 
 def _files(context: dict[str, Any], *names: str) -> dict[str, str]:
@@ -92,6 +157,9 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         "barriers": len(spec.scales) * spec.max_enforced,
         "mean_roundoffs": terms + 2,
         "variance_roundoffs": 2 * terms + 4,
+        "goal_widening": 2 * terms,
+        "barrier_widening": (2 * terms + 8) * terms,
+        "saturation": 1e-6 if real == FLOAT64 else 1e-3,
         "tiny": float(np.finfo(real.name).tiny) / real.roundoff,
     }
 

@@ -1,0 +1,54 @@
+"""Fits QOCOGEN's output into a bundle: one file with prefixed names, no dates and no printing."""
+
+import re
+from pathlib import Path
+
+from cbfgen.emit.render import render
+from cbfgen.errors import CbfgenError
+
+_PARTS = ("utils", "cone", "ldl", "kkt", "qoco_custom")
+
+# Each must match, so that a QOCOGEN whose output has changed is noticed.
+_EDITS = (
+    (r"^#include .*\n", ""),
+    (r"^#(ifndef|define) QOCO_CUSTOM\w*_H\n", ""),
+    # Printing.
+    (r"^void (print_header|print_footer|log_iter)\(Workspace\* work\) \{\n(?s:.*?)^\}\n", ""),
+    (r"^#ifndef DISABLE_PRINTING\n(?s:.*?)^#endif\n", ""),
+    (r"^ *if \(work->settings\.verbose\) \{\n.*\n *\}\n", ""),
+    (r"^static const char \*QOCO_CUSTOM_SOLVE_STATUS_MESSAGE(?s:.*?)^\};\n", ""),
+    # The placeholder data, which every solve overwrites.
+    (r"^ *work->[PcGh]\[\d+\] = [-+.\de]+;\n", ""),
+    # The original tests the numerator, and so turns 0 / b into 1e16.
+    (r"^#define safe_div.*", "#define safe_div(a, b) ((qoco_abs(b) > 1e-300) ? ((a) / (b)) : 1e16)"),
+)
+
+
+def adapt(name: str, folder: Path) -> tuple[dict[str, str], str]:
+    """The bundle's files by path, and the workspace's types."""
+    headers = "\n".join(_body(folder / f"{part}.h").removesuffix("#endif") for part in _PARTS)
+    text = "\n".join([headers, *(_body(folder / f"{part}.c") for part in _PARTS)]) + "\n"
+    for pattern, replacement in _EDITS:
+        text, count = re.subn(pattern, replacement, text, flags=re.MULTILINE)
+        if count == 0:
+            raise CbfgenError("this QOCOGEN writes code that cbfgen does not know. Install qocogen 0.1.9.")
+
+    functions = set(re.findall(r"^(?:void|double|unsigned char) (\w+)\(", text, flags=re.MULTILINE))
+    names = re.compile(rf"\b(?:{'|'.join(sorted(functions))})(?=\()|\b(?:Workspace|Settings|Solution)\b")
+
+    def prefixed(source: str) -> str:
+        return names.sub(lambda found: f"{name}_qoco_{found[0]}", source)
+
+    workspace = (folder / "workspace.h").read_text()
+    notice = "\n".join(re.findall(r"^/\* (?:Copyright|This source).*", workspace, flags=re.MULTILINE))
+    types = prefixed(workspace[workspace.index("typedef") : workspace.rindex(";") + 1])
+    files = {
+        f"{name}_qoco.c": render("solver/qoco.c.j2", name=name, notice=notice, body=prefixed(text)),
+        "LICENSE-QOCOGEN.txt": (folder / "LICENSE").read_text(),
+    }
+    return files, f"{notice}\n{types}"
+
+
+def _body(path: Path) -> str:
+    """A file without the comments at its top, which hold the date."""
+    return path.read_text().partition("\n\n")[2].strip()
