@@ -66,4 +66,4 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _western(data: bytes) -> str:
-    return codecs.charmap_decode(data, "strict", _WESTERN)[0]  # type: ignore[arg-type]
+    return codecs.charmap_decode(data, "strict", _WESTERN)[0]

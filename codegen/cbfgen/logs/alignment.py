@@ -43,8 +43,8 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
         elif is_input:
             values = channel.shifted(delay).mean_over_steps(time)
             if delay:
-                is_early = ~channel.same_stretch(time - delay, time) | (time < channel.time[0] + delay)
-                is_early &= np.isnan(values) | ~channel.same_stretch(time - delay, time)
+                is_early = np.isnan(values) & (time < channel.time[0] + delay)
+                is_early |= ~channel.same_stretch(time - delay, time)
                 dropped[_DELAYED] += int(np.count_nonzero(is_kept & is_early))
                 is_kept &= ~is_early
         else:
@@ -96,13 +96,13 @@ def _warnings(
         steps = np.diff(grid.time)
         longest = int(steps.argmax())
         yield (
-            f"{source}: {counted(int(grid.is_gap.sum()), 'gap')} in time, the longest {steps[longest]:.3g} s at "
-            f"{grid.time[longest] - grid.time[0]:.6g} s. Nothing is learned across a gap."
+            f"{source}: {counted(int(grid.is_gap.sum()), 'gap')} in time, the longest {steps[longest]:.3g} s "
+            f"at {grid.time[longest] - grid.time[0]:.6g} s. Nothing is learned across a gap."
         )
-    if not 0.04 < grid.period / problem.dt < 4:
+    if not 1 / 8 < grid.period / problem.dt < 4:
         yield (
-            f"{source}: its sample period is {grid.period:.3g} s, but dt is {problem.dt:g} s. If the time's unit "
-            "is wrong, set time_unit under [log]; otherwise log at about the control rate."
+            f"{source}: its sample period is {grid.period:.3g} s, but dt is {problem.dt:g} s. If the time's "
+            "unit is wrong, set time_unit under [log]; otherwise log at about the control rate."
         )
     for name, channel in states.items():
         if channel.period > 2.5 * grid.period:

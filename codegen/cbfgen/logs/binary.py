@@ -1,6 +1,7 @@
 """Binary formats, each read by its own library. Nothing is ever unpickled."""
 
 import contextlib
+import importlib
 import io
 import zipfile
 import zlib
@@ -95,10 +96,10 @@ def read_ulog(source: str, data: bytes, _: LogSettings) -> list[Table]:
 
 def read_parquet(source: str, data: bytes, settings: LogSettings) -> list[Table]:
     try:
-        from pyarrow.parquet import ParquetFile
+        parquet = importlib.import_module("pyarrow.parquet")
     except ImportError:
         raise LogError(f"{source}: to read Parquet, run: pip install 'cbfgen[parquet]'") from None
-    file = ParquetFile(io.BytesIO(data))
+    file = parquet.ParquetFile(io.BytesIO(data))
     columns = file.metadata.num_columns
     check_size(source, columns=columns, values=columns * file.metadata.num_rows)
     return [from_frame(source, file.read().to_pandas(), settings)]

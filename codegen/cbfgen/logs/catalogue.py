@@ -42,10 +42,16 @@ class Catalogue:
         """The columns that `channel` has handed out."""
         self.warnings: list[str] = []
         self._recordings: dict[Table, Recording] = {}
+        self._found: dict[str, list[Entry]] = {}
         self._origin: Fraction | None = None
 
     def find(self, wanted: str) -> list[Entry]:
         """Every column that `wanted` may mean. An inexact match never takes the clock or another's column."""
+        if wanted not in self._found:
+            self._found[wanted] = self._search(wanted)
+        return self._found[wanted]
+
+    def _search(self, wanted: str) -> list[Entry]:
         if wanted not in self.names and (qualified := [e for e in self.entries if e.qualified == wanted]):
             return qualified
         free = [name for name in self.names if name == wanted or name not in self.reserved]
@@ -81,10 +87,21 @@ class Catalogue:
         return self._recordings[table]
 
     def _channel(self, entry: Entry) -> Channel:
+        if not _names_a_clock(entry.table) and not self.settings.sample_period:
+            for other in self.tables:
+                if other.source == entry.table.source and _names_a_clock(other) and not self.settings.time:
+                    raise LogError(
+                        f"{other.source}: '{entry.column}' has {entry.table.rows:,} values, but the time has "
+                        f"{other.rows:,}. Save them with equal lengths, or give it a time of its own."
+                    )
         recording = self.used[entry] = self.recording(entry.table)
         if self._origin is None:
             self._origin = recording.clock.origin
         return recording.channel(entry.column).shifted(float(recording.clock.origin - self._origin))
+
+
+def _names_a_clock(table: Table) -> bool:
+    return any(time_rank(name) is not None for name in table.columns)
 
 
 def _same(one: Channel, other: Channel) -> bool:

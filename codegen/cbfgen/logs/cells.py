@@ -1,7 +1,8 @@
 """Numbers as people and their tools spell them."""
 
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,13 @@ def is_moment(cell: str) -> bool:
     return bool(cell and _MOMENT.fullmatch(cell))
 
 
+def is_doubtful(cell: str) -> bool:
+    """Whether a cell is like 1,234 or 1.234, where the mark may be of decimals or of thousands."""
+    return bool(_EITHER.fullmatch(cell))
+
+
 def is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell)) or is_moment(cell) or cell.lower() in ("true", "false")
+    return bool(_NUMBER.fullmatch(_plain(cell))) or is_moment(cell) or cell.lower() in ("true", "false")
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -54,6 +60,12 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             mark = cell[last]
             votes[mark if cell.count(mark) == 1 else _other(mark)] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def may_be_grouped(cells: Sequence[str]) -> bool:
+    """Whether a column is like 980, 1.000, 1.020: whole numbers, with a mark only from a thousand on."""
+    whole = [cell for cell in cells if re.fullmatch(r"-?[1-9]\d+", cell)]
+    return bool(whole) and max(len(cell.lstrip("-")) for cell in whole) == 3 and any(map(is_doubtful, cells))
 
 
 def to_numbers(column: NDArray[Any], decimal: str | None, place: str) -> Array:
@@ -86,13 +98,14 @@ def _from_text(cells: list[str], decimal: str | None, place: str) -> Array:
     sample = cells[:: len(cells) // 2000 + 1]
     mark = decimal_mark(sample) or decimal
     if mark is None:
-        if doubtful := next((cell for cell in cells if "," in cell and _EITHER.fullmatch(cell)), None):
+        mark = decimal_mark(cells)
+        doubtful = next(filter(is_doubtful, cells), "")
+        if mark is None and ("," in doubtful or may_be_grouped(cells)):
             raise LogError(
-                f"{place}: the comma in '{doubtful}' may mark decimals or thousands. "
+                f"{place}: the mark in '{doubtful}' may be of decimals or of thousands. "
                 'Under [log], set decimal = "," or decimal = ".".'
             )
-        mark = decimal_mark(cells) or "."
-    numbers = np.fromiter((_number(cell, mark) for cell in cells), np.float64, len(cells))
+    numbers = np.fromiter((_number(cell, mark or ".") for cell in cells), np.float64, len(cells))
     unread = [cells[row] for row in np.flatnonzero(np.isnan(numbers)) if not is_missing(cells[row])]
     if len(unread) > np.count_nonzero(~np.isnan(numbers)):
         raise LogError(f"{place} holds text such as '{unread[0][:40]}'. Save it as plain numbers.")
@@ -100,7 +113,7 @@ def _from_text(cells: list[str], decimal: str | None, place: str) -> Array:
 
 
 def _number(cell: str, mark: str) -> float:
-    if not _NUMBER.fullmatch(cell):
+    if not _NUMBER.fullmatch(cell) and not _NUMBER.fullmatch(cell := _plain(cell)):
         return _TRUTH.get(cell.lower(), np.nan)
     other = _other(mark)
     if other in cell:
@@ -110,6 +123,15 @@ def _number(cell: str, mark: str) -> float:
         return float(cell.replace(mark, ".").translate(_SPELLINGS))
     except ValueError:
         return np.nan
+
+
+def _plain(cell: str) -> str:
+    """Full-width characters as ASCII, and the accountant's (5) and 5- as -5."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2013", "-").strip("\u200b\u200e\u200f ")
+    if cell.startswith("(") and cell.endswith(")") and cell != "(1)":
+        return f"-{cell[1:-1]}"
+    return f"-{cell[:-1]}" if cell.endswith("-") else cell
 
 
 def _other(mark: str) -> str:

@@ -50,10 +50,11 @@ def find_clock(table: Table, settings: LogSettings, dt: float | None, variables:
         if running := [name for name in group if _runs(table, name)]:
             return _agreed(table, [read(name) for name in running[:8]])
     if period := table.period or settings.sample_period:
-        return Clock(None, "s", Fraction(0), period * np.arange(table.rows))
+        return Clock(None, "s", Fraction(0), np.arange(table.rows, dtype=np.float64) * period)
     if stuck := groups[0]:
+        clock = read(stuck[0])
         if table.rows == 1:
-            return replace(read(stuck[0]), warnings=())
+            return clock
         raise LogError(
             f"{table.source}: the time in column '{stuck[0]}' does not advance. Under [log], set time to "
             "another column, or sample_period to the seconds between rows."
@@ -158,7 +159,7 @@ def _unit_from_values(place: str, start: float, step: float, dt: float | None) -
         return "s", ()
     misfit = {unit: abs(math.log10(step / PER_SECOND[unit] / (dt or _USUAL_PERIOD))) for unit in _UNITS}
     unit = min(_UNITS, key=misfit.__getitem__)
-    if dt is not None and misfit[unit] > 1.31:
+    if dt is not None and misfit[unit] > 1.01:
         raise LogError(
             f"{place} advances by {step:g} a row, which in no unit is near dt = {dt:g} s. "
             'Under [log], set time_unit to "s", "ms", "us" or "ns".'

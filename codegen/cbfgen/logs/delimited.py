@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cbfgen.errors import LogError
-from cbfgen.logs.cells import MISSING
+from cbfgen.logs.cells import MISSING, is_missing, is_value
 from cbfgen.logs.layout import BLANKS, COMMENT, Layout, find_layout, split
 from cbfgen.logs.limits import check_size
 from cbfgen.logs.names import distinct
@@ -70,7 +70,7 @@ def _blocks(text: str, layout: Layout, dropped: Counter[str]) -> Iterator[list[s
         end = text.rfind("\n")
     while start < end:
         stop = text.find("\n", start + _BLOCK, end) + 1 or end
-        yield text[start:stop].replace("\0", "").split("\n")
+        yield text[start:stop].split("\n")
         start = stop
 
 
@@ -83,25 +83,24 @@ def _is_cut_short(lines: Sequence[str], separator: str) -> bool:
     if len(tails) < 3 or not all(tails):
         return False
     *before, last = (len(tail[1] or "") for tail in tails if tail)
-    is_fixed_width = len(set(before)) == 1 and len(set(cells[:-1])) > 1 and before[0] > 2
-    return last < before[0] if is_fixed_width else 2 < last < min(before) - 4
+    is_fixed_width = len(set(before)) == 1 and any(cell.endswith("0") for cell in cells[:-1])
+    return 2 < before[0] > last if is_fixed_width else 2 < last < min(before) - 4
 
 
 def _rows(lines: list[str], layout: Layout, dropped: Counter[str]) -> list[str]:
-    separator, header = layout.separator, set(layout.header)
-    filler = f' \t"{separator}'
+    separator = layout.separator
+    filler = f' \t"-+=_*:\0{separator}'
     rows = []
     for line in lines:
         first = line.lstrip(filler)[:1]
         if not first:
             continue
-        if not first.isdigit() and first != "-":
-            if COMMENT.match(line) and line not in header:
-                dropped["a comment"] += 1
-                continue
-            if line in header:
-                dropped["the header again"] += 1
-                continue
+        if "\0" in line and "\0" in (line := line.strip("\0")):
+            dropped["damaged"] += 1
+            continue
+        if not first.isdigit() and (reason := _why_no_row(line, layout)):
+            dropped[reason] += 1
+            continue
         if '"' in line:
             is_closed = line.count('"') % 2 == 0
             line = line if is_closed else line.replace('"', "")
@@ -121,6 +120,17 @@ def _rows(lines: list[str], layout: Layout, dropped: Counter[str]) -> list[str]:
     return rows
 
 
+def _why_no_row(line: str, layout: Layout) -> str | None:
+    if line in layout.header:
+        return "the header again"
+    if COMMENT.match(line):
+        return "a comment"
+    if layout.leads_with_value:
+        first = next(iter(split(line, layout.separator)), "")
+        return None if is_value(first) or is_missing(first) else "text among the rows"
+    return None
+
+
 def _parse(source: str, rows: list[str], layout: Layout, decimal: str | None) -> list[Column]:
     import pandas as pd
 
@@ -136,7 +146,7 @@ def _parse(source: str, rows: list[str], layout: Layout, decimal: str | None) ->
                 io.BytesIO("\n".join([header, *rows]).encode(errors="replace")),
                 sep=r"\s+" if separator == BLANKS else separator,
                 decimal="," if decimal == "," else ".",
-                dtype={str(k): object for k in layout.stamps},
+                dtype={str(k): object for k in layout.as_text},
                 na_values=_NOT_AVAILABLE,
                 skipinitialspace=True,
                 index_col=False,

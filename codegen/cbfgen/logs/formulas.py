@@ -45,8 +45,8 @@ class Formulas:
             symbol.name for name in self.names for symbol in self._over_columns(name, catalogue).free_symbols
         }
 
-    def channels(self, catalogue: Catalogue) -> dict[str, Channel | float]:
-        """Every variable. One whose formula has no column is a number."""
+    def check(self, catalogue: Catalogue) -> None:
+        """Refuse a log that lacks a column."""
         for column, name in self.missing(catalogue).items():
             cure = f"Correct [log.columns] {name}." if name in self.mapped else "Map it under [log.columns]."
             if not all(table.named for table in catalogue.tables):
@@ -54,6 +54,10 @@ class Formulas:
             raise LogError(
                 f"{catalogue.source}: no column '{column}'; {suggest(column, catalogue.names)}. {cure}"
             )
+
+    def channels(self, catalogue: Catalogue) -> dict[str, Channel | float]:
+        """Every variable. One whose formula has no column is a number."""
+        self.check(catalogue)
         formulas = {name: self._over_columns(name, catalogue) for name in self.names}
         spans = {
             formulas[state.name]: state.high - state.low for state in self.problem.states if state.periodic

@@ -5,9 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from cbfgen.errors import LogError
-from cbfgen.logs.cells import decimal_mark, is_missing, is_moment, is_value
+from cbfgen.logs.cells import decimal_mark, is_missing, is_moment, is_value, may_be_grouped
 from cbfgen.logs.limits import MAX_HEADER_LINES, MAX_LINE, check_size
 from cbfgen.logs.names import time_rank, time_unit
 
@@ -17,6 +18,7 @@ COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]{2,5}[!,;\t])|%|//)+ *")
 
 _SEPARATORS = ("\t", ";", ",", "|", BLANKS)
 _RULE = re.compile(r"[-=_*+:|,;\s\"]*")
+_LONG = re.compile(r"\d{9,}[.,]\d+|\d{16,}")
 _BRACKETED = re.compile(r"[(\[{].*[)\]}]")
 _UNIT = re.compile(
     r"(?:[kmcnu\u00b5M]?(?:m|s|g|N|V|A|W|J|Hz|Pa|Nm|rad|bar)|sec|min|h|deg|rpm|RPM|[\u00b0%].?|degC|1)"
@@ -39,8 +41,10 @@ class Layout:
     """The lines that hold the names and units, which a logger may write again."""
     decimal: str | None
     period: float | None
-    stamps: Sequence[int]
-    """Columns of long numbers, such as epoch times, to be kept as text so that no digit is lost."""
+    as_text: Sequence[int]
+    """Columns that a float would spoil: epoch times, and numbers whose point may mark thousands."""
+    leads_with_value: bool
+    """Whether a line that begins with a word is no row."""
 
 
 def find_layout(source: str, text: str) -> Layout:
@@ -69,6 +73,8 @@ def find_layout(source: str, text: str) -> Layout:
         names, units = _names_and_units([rows.titles(index) for index in header], rows.reach)
         names, units = _aligned(source, names, units, data, rows.reach)
     lengths = sorted(map(len, data))
+    decimal = decimal_mark(cell for cells in data for cell in cells)
+    period = _stated_period(head[:start], separator)
     return Layout(
         separator=separator,
         start=start,
@@ -77,16 +83,14 @@ def find_layout(source: str, text: str) -> Layout:
         names=names,
         units=units,
         header=[head[index] for index in header],
-        decimal=decimal_mark(cell for cells in data for cell in cells),
-        period=_stated_period(head[:start], separator),
-        stamps=sorted(
-            {
-                k
-                for cells in data
-                for k, cell in enumerate(cells)
-                if re.fullmatch(r"\d{9,}[.,]\d+|\d{16,}", cell)
-            }
-        ),
+        decimal=decimal,
+        period=period,
+        as_text=[
+            k
+            for k, cells in enumerate(zip_longest(*data, fillvalue=""))
+            if any(map(_LONG.fullmatch, cells)) or (decimal is None and may_be_grouped(cells))
+        ],
+        leads_with_value=0 in rows.numeric or period is not None,
     )
 
 
@@ -166,7 +170,8 @@ class _Rows:
                 runs[-1].append(index)
                 if len(runs[-1]) == 8:
                     break
-        return min(max(reversed(runs), key=len), default=len(self.lines))
+        runs.sort(key=len)
+        return min(runs[-1], default=len(self.lines))
 
     def header_above(self, start: int) -> list[int]:
         """The last block of lines above `start` that may hold names, units and the like."""

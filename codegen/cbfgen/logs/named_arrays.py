@@ -110,5 +110,5 @@ def _array(values: Any) -> Column:
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         return np.asarray(values.to_numpy("datetime64[ns]"))
     if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     return np.asarray(values)

@@ -27,7 +27,11 @@ _TIME_WORDS = frozenset(
     | {"tempo", "tijd", "tid", "czas", "время", "时间", "時間", "時刻", "시간"}
 )
 _COPY = re.compile(r"#\d+$")
-_UNIT = re.compile(r"(?:[(\[{](?![\d, ]+[)\]}])[^(\[{]*[)\]}]| / .*| in \w+)$")
+_UNIT = re.compile(
+    r"(?:[(\[{](?![\d, ]+[)\]}])[^(\[{]*[)\]}]"  # v (m/s), but not q[0]
+    r"| / .*| in \w+"  # v / m/s, time in ms
+    r"|(?:(?<=^t)|(?<=[tT]ime))/(?:[mun\u03bc]?s|min|h))$"  # t/ms
+)
 
 
 def distinct(names: Sequence[str]) -> list[str]:

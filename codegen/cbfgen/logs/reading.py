@@ -37,7 +37,7 @@ class _Part:
 
 
 def read_runs(problem: Problem, logs: Sequence[LogSource]) -> list[Run]:
-    """One run for each log, in order. Logs that lack columns are joined to those that overlap them in time."""
+    """One run for each log, in order. Logs that lack columns are joined to those that they overlap."""
     formulas = Formulas(problem, problem.log.columns)
     runs: dict[int, Run] = {}
     parts: list[_Part] = []
@@ -71,7 +71,7 @@ def as_list(logs: Any) -> list[LogSource]:
 
 
 def own_layout(formulas: Formulas, tables: Sequence[Table]) -> Catalogue | None:
-    """A log laid out as cbfgen writes them is in seconds and in the problem's variables, whatever [log] says."""
+    """A log laid out as cbfgen writes them is in seconds and needs no mapping, whatever [log] says."""
     table, problem = tables[0], formulas.problem
     clock, *rest = table.columns
     names = [original(name) for name in rest]
@@ -105,7 +105,7 @@ def _part(position: int, formulas: Formulas, catalogue: Catalogue) -> _Part:
         name: found[0] for name in sorted(formulas.columns(catalogue)) if (found := catalogue.find(name))
     }
     if not entries:
-        formulas.channels(catalogue)
+        formulas.check(catalogue)
     table = next(iter(entries.values())).table
     if catalogue.settings.time and not matches(catalogue.settings.time, table.columns):
         settings = catalogue.settings.model_copy(update={"time": None, "time_unit": None})
@@ -113,7 +113,7 @@ def _part(position: int, formulas: Formulas, catalogue: Catalogue) -> _Part:
     try:
         recording = catalogue.recording(table)
     except LogError:
-        formulas.channels(catalogue)  # A missing column is the plainer fault.
+        formulas.check(catalogue)  # A missing column is the plainer fault.
         raise
     start, end = (recording.clock.origin + Fraction(time) for time in recording.time[[0, -1]])
     return _Part(position, list(catalogue.tables), set(entries), start, end)

@@ -93,7 +93,7 @@ def put_in_order(table: Table, clock: Clock) -> Recording:
         time = time + np.cumsum(jumps)
     if _is_coarse(table, rows, time):
         warnings.append(
-            f"{table.source}: the clock ticks only every {typical_step(time):.3g} s, so the rows of each tick "
+            """Single stamps far from two neighbours that are near each other, or far beyond either end."""
             "were spread evenly over it. Log the time with more digits."
         )
         time = _spread(time)
@@ -105,7 +105,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def _strays(time: Array) -> Mask:
-    """Single stamps far from both neighbours, which are near each other; or far beyond an end of the log."""
+    """Single stamps far from both neighbours, which are near each other; or far beyond either end."""
     is_stray = np.zeros(len(time), dtype=bool)
     if len(time) < 5:
         return is_stray
@@ -129,7 +129,13 @@ def _after_resets(time: Array) -> Indices:
     is_shuffled = len(back) > max(2, len(time) / 20) and len(np.unique(time)) > 0.6 * len(time)
     if is_shuffled:
         return back[:0]
-    return back[-steps[back] > 3.5 * typical_step(time)] + 1
+    step = typical_step(time)
+    # After a reset the clock needs long to get back to where it was. After a late row it needs one step.
+    rows_behind = -steps[back] / step
+    halfway = np.minimum(back + 1 + rows_behind / 2, len(time) - 1).astype(np.intp)
+    is_far = (rows_behind > 3.5) & (time[halfway] < time[back]) & (time[back + 1] < time[back - 1])
+    is_restart = (back >= 2) & (time[back + 1] == time[0])
+    return back[is_far | is_restart] + 1
 
 
 def _is_coarse(table: Table, rows: Indices, time: Array) -> bool:

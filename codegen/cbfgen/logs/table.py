@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cbfgen.arrays import Array
 from cbfgen.errors import LogError
-from cbfgen.logs.cells import to_numbers
+from cbfgen.logs.cells import as_text, is_missing, to_numbers
 
 Column = NDArray[Any]
 """Numbers, dates, durations, or text that is converted only if it is used."""
@@ -34,7 +34,10 @@ class Table:
         return len(next(iter(self.columns.values()), ()))
 
     def only(self, names: Sequence[str]) -> "Table":
-        return replace(self, columns={name: self.columns[name] for name in names})
+        """These columns, down to the last row in which the first has a value."""
+        cells = as_text(self.columns[names[0]])
+        rows = next((row + 1 for row in reversed(range(self.rows)) if not is_missing(cells[row])), self.rows)
+        return replace(self, columns={name: self.columns[name][:rows] for name in names})
 
     def numbers(self, name: str) -> Array:
         """A column as finite numbers, with NaN where there is none."""

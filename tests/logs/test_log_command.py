@@ -1,0 +1,55 @@
+"""`cbfgen logs`."""
+
+import json
+import tomllib
+
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from cbfgen.cli.logs import logs
+
+PROBLEM = """
+name = "car"
+dt = 0.02
+states = { v = [0, 30] }
+inputs = { force = [-5000, 5000] }
+dynamics = { v = "force" }
+barriers.limit = { h = "20 - v", rate = 1 }
+"""
+LOG = (
+    "Time (ms);battery;vel encoder;Motor force\n0;48,1;1,5;100\n20;48,0;2,5;-300\n40;47,9;;200\n60;47,9;9;0\n"
+)
+
+
+@pytest.fixture
+def command():
+    app = typer.Typer()
+    app.command()(logs)
+    return lambda *arguments: CliRunner().invoke(app, list(map(str, arguments)))
+
+
+def test_json_has_one_entry_for_each_file(command, save):
+    files = [save(LOG), save("a,b\n5,1\n3,1\n4,2\n", "no clock.csv")]
+    result = json.loads(command(*files, "--json").stdout)
+    assert [(log["file"], log["rows"], log["duration"], log["columns"]) for log in result["logs"]] == [
+        (str(files[0]), 4, 0.06, ["Time (ms)", "battery", "vel encoder", "Motor force"]),
+        (str(files[1]), 3, None, ["a", "b"]),
+    ]
+    assert "sample_period" in result["warnings"][0]
+
+
+def test_text_shows_the_clock_and_each_range(command, save):
+    output = command(save(LOG)).stdout
+    assert "4 rows over 0.06 s, every 0.02 s, by 'Time (ms)' in ms" in output
+    assert "vel encoder  1.5 to 9 in 3 rows" in output
+
+
+def test_suggested_mapping_can_be_pasted(command, save):
+    failed = command(save(LOG), "--problem", save(PROBLEM, "car.toml"))
+    assert failed.exit_code == 1
+    mapping = failed.stdout[failed.stdout.index("\n[log.columns]") :]
+    assert tomllib.loads(mapping)["log"]["columns"] == {"v": "`vel encoder`", "force": "`Motor force`"}
+    passed = command(save(LOG), "--problem", save(PROBLEM + mapping, "car.toml"), "--json")
+    assert passed.exit_code == 0
+    assert json.loads(passed.stdout)["runs"][0]["ranges"] == {"v": [1.5, 9], "force": [-300, 100]}
