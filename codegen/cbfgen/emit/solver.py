@@ -71,7 +71,7 @@ def _scalar(spec: SolverSpec) -> SolverCode:
     max_iterations = 100 if is_double else 50
     context = _context(spec) | {
         "max_iterations": max_iterations,
-        "linear_enough": 1e-5 if is_double else 3e-3,
+        "precision": 1e-6 if is_double else 1e-4,
     }
     files = _files(context, *_SHARED)
     files[f"{spec.name}_solver.c"] = render("solver/scalar.c.j2", **context)
@@ -119,7 +119,7 @@ def _cvxpygen(spec: SolverSpec) -> SolverCode:
         if lower < upper and abs(limit) < spec.real.largest
     ]
     qoco = generate(spec.name, len(spec.cost), len(spec.weights), spec.cones, [index for index, _ in limits])
-    solves, iterations = 9, 60  # three frames for each of the cost, the least violation and the tie
+    solves, iterations = 9, 60  # three frames each for the cost, the least violation and the tie
     context = _context(spec) | {"qoco": qoco, "limits": limits, "iterations": iterations}
     files = _files(context, *_SHARED, *_ITERATIVE, "solver_conic.h", "solver_conic.c", "solver_frame.c")
     files[f"{spec.name}_solver.c"] = render("solver/conic.c.j2", **context)
