@@ -1,9 +1,10 @@
 """Fuzz the log reader for a bounded time. It needs `pip install atheris`.
 
     python fuzz/logs.py text --seconds 120
-    python fuzz/logs.py binary --seconds 120
+    python fuzz/logs.py binary     # NumPy, ULog and compressed files
+    python fuzz/logs.py matlab     # MATLAB and HDF5; slow, as each is read in a process of its own
 
-Any bytes must give a valid run or a LogError, with no Python warning, within 10 s and 2 GB. An input that
+Any bytes must give a valid run or a LogError, with no Python warning, within 30 s and 2 GB. An input that
 does not is saved as crash-*, timeout-* or oom-* in the current folder; keep it as a test in tests/logs.
 """
 
@@ -60,12 +61,13 @@ def text_seeds() -> Iterator[bytes]:
     yield b"Delta_X\t0,02\t0,02\nX_Value\tv\tu\tComment\n" + b"\t1,5\t2,5\n" * 9
 
 
-def binary_seeds() -> Iterator[bytes]:
-    def saved(write: Callable[..., Any], *args: Any, **keys: Any) -> bytes:
-        stream = io.BytesIO()
-        write(stream, *args, **keys)
-        return stream.getvalue()
+def saved(write: Callable[..., Any], *args: Any, **keys: Any) -> bytes:
+    stream = io.BytesIO()
+    write(stream, *args, **keys)
+    return stream.getvalue()
 
+
+def matlab_seeds() -> Iterator[bytes]:
     def save_hdf5(stream: io.BytesIO) -> None:
         with h5py.File(stream, "w") as file:
             file.update(COLUMNS)
@@ -73,9 +75,12 @@ def binary_seeds() -> Iterator[bytes]:
     yield saved(savemat, COLUMNS, format="4")
     yield saved(savemat, {"log": COLUMNS, "note": "dry"})
     yield saved(savemat, COLUMNS, do_compression=True)
+    yield saved(save_hdf5)
+
+
+def binary_seeds() -> Iterator[bytes]:
     yield saved(np.savez, **COLUMNS)
     yield saved(np.save, np.array(list(COLUMNS.values())))
-    yield saved(save_hdf5)
     yield gzip.compress(next(text_seeds()))
     messages = [(b"F", b"car:uint64_t timestamp;double v;double u;"), (b"A", b"\0\0\0car")]
     messages += [(b"D", b"\0\0" + (20000 * k).to_bytes(8, "little") + np.ones(2).tobytes()) for k in range(9)]
@@ -84,6 +89,9 @@ def binary_seeds() -> Iterator[bytes]:
         + bytes(8)
         + b"".join(len(m).to_bytes(2, "little") + k + m for k, m in messages)
     )
+
+
+SEEDS = {"text": text_seeds, "binary": binary_seeds, "matlab": matlab_seeds}
 
 
 def check(path: Path) -> None:
@@ -104,21 +112,21 @@ def check(path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Fuzz the log reader.")
-    parser.add_argument("kind", choices=["text", "binary"])
+    parser.add_argument("kind", choices=SEEDS)
     parser.add_argument("--seconds", type=int, default=120)
     options = parser.parse_args()
     folder = Path(tempfile.mkdtemp(prefix="cbfgen-fuzz-"))
     corpus = folder / "corpus"
     corpus.mkdir()
-    for number, seed in enumerate(text_seeds() if options.kind == "text" else binary_seeds()):
+    for number, seed in enumerate(SEEDS[options.kind]()):
         (corpus / str(number)).write_bytes(seed)
-    path = folder / ("log.csv" if options.kind == "text" else "log.mat")
+    path = folder / ("log.mat" if options.kind == "matlab" else "log.csv")
 
     def one_input(data: bytes) -> None:
         path.write_bytes(data)
         check(path)
 
-    limits = [f"-max_total_time={options.seconds}", "-timeout=10", "-rss_limit_mb=2048"]
+    limits = [f"-max_total_time={options.seconds}", "-timeout=30", "-rss_limit_mb=2048"]
     atheris.Setup([sys.argv[0], str(corpus), *limits], one_input)
     atheris.Fuzz()
 

@@ -159,3 +159,10 @@ def test_path_that_is_no_file(read, tmp_path):
         read(tmp_path / "absent.csv")
     with pytest.raises(LogError, match="Name the files in it"):
         read(tmp_path)
+
+
+def test_matlab_file_that_crashes_scipy_is_refused(clean, read):
+    content = bytearray(saved(savemat, clean))
+    content[content.index(b"time") + 4] = 200  # The type of the first variable's numbers.
+    with pytest.raises(LogError, match="cannot read it as a MATLAB file"):
+        read(bytes(content))

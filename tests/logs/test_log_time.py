@@ -175,3 +175,9 @@ def test_rows_of_a_coarse_clock_are_spread(clean, read, assert_clean):
     run = read({**clean, "time": (np.arange(30) + 2) // 5 * 0.1})
     assert_clean(run)
     assert "spread evenly" in run.warnings[0]
+
+
+@pytest.mark.parametrize("day", [45352.5, 739312.5])
+def test_day_numbers_of_spreadsheets_and_matlab(day, clean, read):
+    run = read({**clean, "time": day + clean["time"] / 86400})
+    np.testing.assert_allclose(run.time, clean["time"], atol=2e-5)

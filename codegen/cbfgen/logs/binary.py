@@ -10,55 +10,34 @@ from typing import Any
 import numpy as np
 
 from cbfgen.errors import LogError
+from cbfgen.logs.isolated import load_in_child
 from cbfgen.logs.limits import MAX_BYTES, check_bytes, check_size
 from cbfgen.logs.named_arrays import from_arrays, from_frame
 from cbfgen.logs.table import Table
 from cbfgen.problem.log_settings import LogSettings
 
-_OBJECTS = "MATLAB's tables, timetables and timeseries can be opened only by MATLAB"
+_PICKLED = "it holds pickled objects, which could run code. Save plain arrays instead."
 
 
 def read_matlab(source: str, data: bytes, settings: LogSettings) -> list[Table]:
     """Versions 4 to 7."""
-    from scipy.io import loadmat
-
     if data.startswith(b"MATLAB"):
         _check_unpacked_size(source, data)
-    variables = loadmat(io.BytesIO(data), simplify_cells=True)
-    if "__function_workspace__" in variables and not any(map(_is_numeric, variables.items())):
-        raise LogError(f"{source}: {_OBJECTS}. Use writetable, or save plain vectors or a struct of them.")
-    tree = {name: value for name, value in variables.items() if _is_numeric((name, value))}
-    return from_arrays(source, tree, settings, matlab=True)
+    return from_arrays(source, load_in_child("matlab", source, data), settings, matlab=True)
 
 
 def read_hdf5(source: str, data: bytes, settings: LogSettings) -> list[Table]:
-    """Also MATLAB's version 7.3. Links to other files are not followed."""
-    import h5py
-
-    is_matlab = data.startswith(b"MATLAB")
-    datasets: dict[str, Any] = {}
-
-    def visit(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or name.startswith("#") or node.external or node.is_virtual:
-            return
-        is_text = node.attrs.get("MATLAB_class") == b"char"
-        is_special = is_text or "MATLAB_object_decode" in node.attrs or "MATLAB_empty" in node.attrs
-        if node.size and not is_special and not node.dtype.hasobject:
-            datasets[name.replace("/", ".")] = node
-
-    with h5py.File(io.BytesIO(data), "r") as file:
-        file.visititems(visit)
-        if "#subsystem#" in file and not datasets:
-            raise LogError(
-                f"{source}: {_OBJECTS}. Use writetable, or save plain vectors or a struct of them."
-            )
-        check_bytes(source, sum(node.size * node.dtype.itemsize for node in datasets.values()))
-        tree = {name: node[()].T if is_matlab else node[()] for name, node in datasets.items()}
-    return from_arrays(source, tree, settings, matlab=is_matlab)
+    """Also MATLAB's version 7.3."""
+    return from_arrays(
+        source, load_in_child("hdf5", source, data), settings, matlab=data.startswith(b"MATLAB")
+    )
 
 
 def read_npy(source: str, data: bytes, settings: LogSettings) -> list[Table]:
-    return from_arrays(source, _numpy_array(source, data), settings)
+    array = _numpy_array(source, data)
+    if array is None:
+        raise LogError(f"{source}: {_PICKLED}")
+    return from_arrays(source, array, settings)
 
 
 def read_npz(source: str, data: bytes, settings: LogSettings) -> list[Table]:
@@ -68,9 +47,7 @@ def read_npz(source: str, data: bytes, settings: LogSettings) -> list[Table]:
         }
     arrays = {name: array for name, array in tree.items() if array is not None}
     if len(arrays) < len(tree) and not any(array.ndim for array in arrays.values()):
-        raise LogError(
-            f"{source}: it holds pickled objects, which could run code. Save plain arrays instead."
-        )
+        raise LogError(f"{source}: {_PICKLED}")
     return from_arrays(source, arrays, settings)
 
 
@@ -103,11 +80,6 @@ def read_parquet(source: str, data: bytes, settings: LogSettings) -> list[Table]
     columns = file.metadata.num_columns
     check_size(source, columns=columns, values=columns * file.metadata.num_rows)
     return [from_frame(source, file.read().to_pandas(), settings)]
-
-
-def _is_numeric(variable: tuple[str, Any]) -> bool:
-    name, value = variable
-    return not name.startswith("__") and type(value) in (np.ndarray, dict, list)
 
 
 def _numpy_array(source: str, data: bytes) -> Any:

@@ -18,6 +18,8 @@ from cbfgen.problem.log_settings import LogSettings
 _UNITS = ("s", "ms", "us", "ns")
 _EPOCH = (0.9e9, 4.2e9)
 """Unix time from 1998 to 2103."""
+_DAY_NUMBERS = ((35_000, 75_000), (729_000, 769_000))
+"""About those years, as spreadsheets and as MATLAB count days."""
 _USUAL_PERIOD = 0.02
 
 
@@ -155,6 +157,8 @@ def _unit_from_values(place: str, start: float, step: float, dt: float | None) -
     for unit in _UNITS:
         if _EPOCH[0] < start / PER_SECOND[unit] < _EPOCH[1] and not step / PER_SECOND[unit] > 10:
             return unit, ()
+    if step < 5e-5 and (dt or 1) > 300 * step and any(low < start < high for low, high in _DAY_NUMBERS):
+        return "days", ()
     if not step >= 0.999:
         return "s", ()
     misfit = {unit: abs(math.log10(step / PER_SECOND[unit] / (dt or _USUAL_PERIOD))) for unit in _UNITS}

@@ -1,13 +1,13 @@
 """Tables from named arrays: a DataFrame, a dict, or the variables of a MATLAB, HDF5 or NumPy file."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from cbfgen.errors import LogError
-from cbfgen.logs.limits import MAX_NESTING, check_size
+from cbfgen.logs.flattening import as_array, flatten
+from cbfgen.logs.limits import check_size
 from cbfgen.logs.names import distinct, time_rank
 from cbfgen.logs.table import Column, Table, names_for_bare_columns
 from cbfgen.problem.log_settings import LogSettings
@@ -22,12 +22,12 @@ def from_frame(source: str, frame: Any, settings: LogSettings) -> Table:
     is_bare = list(frame.columns) == list(range(frame.shape[1]))
     names = [".".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     names = names_for_bare_columns(source, len(names), settings.names) if is_bare else names
-    columns = [_array(frame.iloc[:, k]) for k in range(len(names))]
+    columns = [as_array(frame.iloc[:, k]) for k in range(len(names))]
     index = frame.index
     is_clock = index.dtype.kind in "fMm" and not any(time_rank(name) == 0 for name in names)
     if not isinstance(index, pd.MultiIndex) and index.name not in names and (index.name or is_clock):
         names.insert(0, str(index.name or "timestamp"))
-        columns.insert(0, _array(index.to_series()))
+        columns.insert(0, as_array(index.to_series()))
     named = not is_bare or bool(settings.names)
     return Table(
         source, dict(zip(distinct([name.strip() for name in names]), columns, strict=True)), named=named
@@ -39,7 +39,7 @@ def from_arrays(source: str, tree: Any, settings: LogSettings, *, matlab: bool =
 
     The columns of a matrix `x` are `x[0]`, `x[1]` and so on, or `x(1)`, `x(2)` if it comes from MATLAB.
     """
-    leaves = {name: array for name, array in _leaves(source, tree, "", 0) if 1 <= array.ndim <= 2}
+    leaves = {name: array for name, array in flatten(source, tree) if 1 <= array.ndim <= 2}
     if not leaves:
         raise LogError(
             f"{source}: it holds no vector or matrix. Save each quantity as a vector, with `time`."
@@ -77,38 +77,3 @@ def from_arrays(source: str, tree: Any, settings: LogSettings, *, matlab: bool =
             group.update({f"{name}({k + 1})" if matlab else f"{name}[{k}]": c for k, c in enumerate(array.T)})
     check_size(source, columns=sum(map(len, groups.values())))
     return [Table(source, columns) for columns in groups.values()]
-
-
-def _leaves(source: str, node: Any, name: str, depth: int) -> Iterator[tuple[str, Column]]:
-    if depth > MAX_NESTING:
-        raise LogError(f"{source}: '{name[:60]}' is nested over {MAX_NESTING} deep. Save flat vectors.")
-    if isinstance(node, list | tuple) and node and all(isinstance(item, Mapping) for item in node):
-        node = _from_structs(node)
-    if getattr(getattr(node, "dtype", None), "names", None):
-        node = {field: node[field] for field in node.dtype.names}
-    if isinstance(node, Mapping):
-        for key, child in node.items():
-            yield from _leaves(source, child, f"{name}.{key}" if name else str(key), depth + 1)
-        return
-    try:
-        array = np.squeeze(_array(node))
-    except ValueError:
-        return
-    if array.size and array.dtype.kind != "V":
-        yield name, array
-
-
-def _from_structs(structs: Any) -> Mapping[str, Any]:
-    """An array of structs: Simulink's signals, each with a label and values, or else one struct a sample."""
-    if all("values" in struct for struct in structs):
-        labels = [struct.get("label") if isinstance(struct.get("label"), str) else "" for struct in structs]
-        return {name: struct["values"] for name, struct in zip(distinct(labels), structs, strict=True)}
-    return {key: [struct.get(key, np.nan) for struct in structs] for key in structs[0]}
-
-
-def _array(values: Any) -> Column:
-    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        return np.asarray(values.to_numpy("datetime64[ns]"))
-    if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
-        return np.ma.filled(values.astype(np.float64), np.nan)
-    return np.asarray(values)

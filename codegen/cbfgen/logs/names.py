@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from cbfgen.text import legacy_spellings
 
-PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600, "days": 1 / 86400}
 
 _UNIT_WORDS = {
     word: unit

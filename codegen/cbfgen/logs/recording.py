@@ -93,8 +93,8 @@ def put_in_order(table: Table, clock: Clock) -> Recording:
         time = time + np.cumsum(jumps)
     if _is_coarse(table, rows, time):
         warnings.append(
-            """Single stamps far from two neighbours that are near each other, or far beyond either end."""
-            "were spread evenly over it. Log the time with more digits."
+            f"{table.source}: the clock ticks only every {typical_step(time):.3g} s, so the rows of each "
+            "tick were spread evenly over it. Log the time with more digits."
         )
         time = _spread(time)
     return Recording(table, clock, rows, time, time[starts], +dropped, tuple(warnings))

@@ -103,24 +103,16 @@ def _from_dates(cells: list[str], place: str) -> Stamps:
     first = next(iter(text.dropna()), "")
     if re.search(r":\d\d:\d\d[,:]\d", first):
         text = text.str.replace(r"(:\d\d:\d\d)[,:]", r"\1.", regex=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if re.match(r"\d{4}-\d\d-\d\d(?!.*[AaPp][Mm])", first):
-            readings = [
-                pd.to_datetime(text.str.replace(" UTC", ""), format="ISO8601", utc=True, errors="coerce")
-            ]
-        else:
-            # Dates are parsed once for each whole second, which is quick in any spelling.
-            fraction = text.str.extract(r":\d\d(\.\d+)", expand=False).astype(float).fillna(0.0)
-            codes, wholes = pd.factorize(text.str.replace(r"(:\d\d)\.\d+", r"\1", regex=True).fillna(""))
-            readings = [
-                pd.Series(
-                    pd.to_datetime(wholes, format="mixed", dayfirst=order, utc=True, errors="coerce")[codes]
-                )
-                + pd.to_timedelta((fraction * 1e9).round(), unit="ns")
-                for order in (False, True)
-            ]
-    stamps = [_from_datetimes(reading.dt.tz_localize(None).to_numpy()) for reading in readings]
+    # Fractions are added afterwards, so each whole second is parsed once, which is quick in any spelling.
+    fraction = text.str.extract(r":\d\d(\.\d+)", expand=False).astype(float).fillna(0.0).to_numpy()
+    codes, wholes = pd.factorize(text.str.replace(r"(:\d\d)\.\d+", r"\1", regex=True).fillna(""))
+    stamps = []
+    for is_day_first in (False,) if re.match(r"\d{4}", first) else (False, True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            dates = pd.to_datetime(wholes, format="mixed", dayfirst=is_day_first, utc=True, errors="coerce")
+        whole = _from_datetimes(dates.tz_localize(None).to_numpy())
+        stamps.append(Stamps(whole.origin, whole.offsets[codes] + fraction, in_seconds=True))
     usable = [reading for reading in stamps if not np.isnan(reading.offsets).all()]
     if not usable:
         raise LogError(f"{place}: cannot read the date '{first}'. Save it like 2024-03-01 12:00:00.250.")

@@ -1,0 +1,46 @@
+"""Nested structs, dicts and records as plain arrays, each named by its path: `log.car.v`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbfgen.errors import LogError
+from cbfgen.logs.limits import MAX_NESTING
+from cbfgen.logs.names import distinct
+
+
+def flatten(source: str, node: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, NDArray[Any]]]:
+    if depth > MAX_NESTING:
+        raise LogError(f"{source}: '{name[:60]}' is nested over {MAX_NESTING} deep. Save flat vectors.")
+    if isinstance(node, list | tuple) and node and all(isinstance(item, Mapping) for item in node):
+        node = _from_structs(node)
+    if getattr(getattr(node, "dtype", None), "names", None):
+        node = {field: node[field] for field in node.dtype.names}
+    if isinstance(node, Mapping):
+        for key, child in node.items():
+            yield from flatten(source, child, f"{name}.{key}" if name else str(key), depth + 1)
+        return
+    try:
+        array = np.squeeze(as_array(node))
+    except ValueError:
+        return
+    if array.size and array.dtype.kind != "V":
+        yield name, array
+
+
+def _from_structs(structs: Any) -> Mapping[str, Any]:
+    """An array of structs: Simulink's signals, each with a label and values, or else one struct a sample."""
+    if all("values" in struct for struct in structs):
+        labels = [struct.get("label") if isinstance(struct.get("label"), str) else "" for struct in structs]
+        return {name: struct["values"] for name, struct in zip(distinct(labels), structs, strict=True)}
+    return {key: [struct.get(key, np.nan) for struct in structs] for key in structs[0]}
+
+
+def as_array(values: Any) -> NDArray[Any]:
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        return np.asarray(values.to_numpy("datetime64[ns]"))
+    if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    return np.asarray(values)
