@@ -152,6 +152,13 @@ def odd_extension(alpha: sp.Expr, argument: sp.Symbol) -> ClassK:
     return lambda level: Side(level) * alpha.xreplace({argument: Side(level) * level})
 
 
+def level_of(alpha: ClassK, value: float) -> float:
+    """The level at which a class-K function reaches `value`."""
+    level = sp.Dummy()
+    levels = np.append(0, np.geomspace(1e-12, 1e12, 2401))
+    return float(np.interp(value, vectorised([alpha(level)], [level])(levels[:, None])[:, 0], levels))
+
+
 def split_affine(expression: sp.Expr, inputs: Sequence[sp.Symbol]) -> Affine:
     """The coefficients of [1, *inputs] in an expression, which must be affine in them by its form."""
     if not expression.has(*inputs):

@@ -1,0 +1,6 @@
+def watched_quantities(problem):
+    return problem.channels
+
+
+def diagnose(*a):
+    return []

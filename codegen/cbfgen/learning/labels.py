@@ -1,0 +1,169 @@
+"""Labels: how far a quantity's measured derivative is from the nominal one, averaged over a window.
+
+The one-step label is (q(x[k+1]) - q(x[k])) / dt minus the nominal derivative at the midpoint. A window weights
+those labels, the midpoints and the inputs alike, which keeps the label affine in the input.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.logs.run import Run
+from cbfgen.problem.certificates import Channel
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import unwrap, wrap
+
+# A signal that moves by more than this share of its range in one step has jumped, and ends a window.
+_SIGNAL_JUMP = 0.1
+
+
+@dataclass(frozen=True)
+class Labels:
+    """N labels for each of Q quantities, in the order of runs and time."""
+
+    x: Array
+    u: Array
+    residual: Array
+    """Measured minus nominal derivative. Shape (N, Q)."""
+    nominal: Array
+    region: Indices
+    run: Indices
+    time: Array
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Indices | Mask) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def y(self) -> Array:
+        return np.column_stack([np.ones(len(self)), self.u])
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The usable one-step labels of some runs. Their periodic states are not wrapped."""
+
+    labels: Labels
+    duration: Array
+    starts: Indices
+    """Where each unbroken stretch within one region begins."""
+    periods: Array
+    """Each run's median sample period."""
+    left_out: dict[str, int]
+
+    @property
+    def lengths(self) -> Indices:
+        return np.diff(self.starts, append=len(self.labels))
+
+    def windows(self, seconds: float) -> list[Indices]:
+        """The steps of each window, shape (windows, length), for each length that the runs' periods lead to."""
+        sizes = window_steps(seconds, self.periods)[self.labels.run[self.starts]]
+        found = []
+        for size in np.unique(sizes):
+            fits = (sizes == size) & (self.lengths >= size)
+            hop, room = max(1, size // 2), self.lengths[fits] - size
+            counts = room // hop + 1
+            place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+            first = np.repeat(self.starts[fits] + (room % hop) // 2, counts) + place * hop
+            found.append(first[:, None] + np.arange(size))
+        return found
+
+
+def window_steps(seconds: float, periods: Array) -> Indices:
+    return np.clip(np.rint(seconds / periods), 1, 1e12).astype(np.intp)
+
+
+def hann(size: int) -> Array:
+    return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+
+
+def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel]) -> Steps:
+    value = problem.evaluator([quantity.value for quantity in quantities])
+    terms = [problem.evaluator([q.derivative[i] for q in quantities]) for i in range(len(problem.inputs) + 1)]
+    held = len(problem.states)
+    signal_spans = np.array([signal.span for signal in problem.signals])
+    parts, durations, begins = [], [], []
+    left_out = dict.fromkeys(
+        ("gap in time", "across a border", "in an overlap or in no region", "undefined"), 0
+    )
+    for index, run in enumerate(runs):
+        path = unwrap(problem.variables, run.x)
+        move, duration, u = np.diff(path, axis=0), np.diff(run.time), run.u[:-1]
+        jumped = (np.abs(move[:, held:]) > _SIGNAL_JUMP * signal_spans).any(axis=1)
+        move[:, held:] = 0
+        before = wrap(problem.variables, run.x[:-1])
+        middle = wrap(problem.variables, before + move / 2)
+        with np.errstate(all="ignore"):
+            nominal = terms[0](middle) + sum(term(middle) * u[:, [i]] for i, term in enumerate(terms[1:]))
+            residual = (value(before + move) - value(before)) / duration[:, None] - nominal
+        region, halfway, after = (_sole_region(problem, x) for x in (before, middle, before + move))
+        tests = (
+            run.connected,
+            (region == after) & (region == halfway),
+            region >= 0,
+            np.isfinite(residual).all(axis=1),
+        )
+        usable = np.ones(len(move), dtype=bool)
+        for reason, passed in zip(left_out, tests, strict=True):
+            left_out[reason] += int((usable & ~passed).sum())
+            usable &= passed
+        continues = np.append(False, usable[:-1] & ~jumped[:-1] & (region[1:] == region[:-1]))[: len(move)]
+        when = run.time[:-1] + duration / 2
+        parts.append(
+            Labels(path[:-1] + move / 2, u, residual, nominal, region, np.full(len(u), index), when)[usable]
+        )
+        durations.append(duration[usable])
+        begins.append(~continues[usable])
+    periods = np.array([np.median(np.diff(run.time)) if len(run.time) > 1 else problem.dt for run in runs])
+    return Steps(
+        _joined(parts), np.concatenate(durations), np.flatnonzero(np.concatenate(begins)), periods, left_out
+    )
+
+
+def windowed(problem: Problem, steps: Steps, seconds: float) -> Labels:
+    """Hann-weighted labels, every half window. None straddles a border, a gap or the end of a run."""
+    source = steps.labels
+    parts = [source[np.arange(0)]]
+    for rows in steps.windows(seconds):
+        weights = hann(rows.shape[1]) * steps.duration[rows]
+        weights /= weights.sum(axis=1, keepdims=True)
+        x, u, residual, nominal, time = (
+            np.einsum("wk,wk...->w...", weights, values[rows])
+            for values in (source.x, source.u, source.residual, source.nominal, source.time)
+        )
+        first = rows[:, 0]
+        parts.append(
+            Labels(
+                wrap(problem.variables, x),
+                u,
+                residual,
+                nominal,
+                source.region[first],
+                source.run[first],
+                time,
+            )
+        )
+    labels = _joined(parts)
+    return labels[np.lexsort((labels.time, labels.run))]
+
+
+def _sole_region(problem: Problem, x: Array) -> Indices:
+    """The one region that may apply at each state, or -1."""
+    enforced = problem.regions.enforced(wrap(problem.variables, x))
+    return np.where(enforced.sum(axis=1) == 1, enforced.argmax(axis=1), -1)
+
+
+def _joined(parts: Sequence[Labels]) -> Labels:
+    return Labels(
+        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Labels))
+    )
+
+
+def rms(values: Array) -> Array:
+    """Root mean square down the first axis; zero where there are no values."""
+    return np.sqrt(np.square(values).sum(axis=0) / max(len(values), 1))

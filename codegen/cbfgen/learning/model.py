@@ -1,0 +1,78 @@
+"""A trained model: the problem, and for each region its labels and a GP for each channel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.learning.basis import Basis
+from cbfgen.learning.labels import Labels
+from cbfgen.learning.posterior import Posterior
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import sample
+
+
+@dataclass(frozen=True)
+class Process:
+    """One channel's GP in one region."""
+
+    posterior: Posterior
+    basis: Basis
+    beta: float
+    added_noise: float
+    """Variance that the band adds to the latent one: the labels' noise where beta is calibrated, else 0."""
+    held_out_error: Array
+    held_out_variance: Array
+    """For each label, given only the other folds; noise included."""
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What is known of one region."""
+
+    labels: Labels
+    """Those that the GPs are conditioned on."""
+    processes: tuple[Process, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Made by `fit` or `load_model`. `problem`, `summary` and `warnings` are public; the rest may change."""
+
+    problem: Problem
+    scales: tuple[float, ...]
+    """The typical size of each barrier's cone, by which its margin is divided."""
+    input_sizes: Array
+    """The typical size of each entry of y."""
+    regions: tuple[Learned, ...]
+    """Empty for the nominal filter."""
+    summary: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Model of {self.problem.name}, {sum(len(region.labels) for region in self.regions)} labels>"
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+    @property
+    def logged_states(self) -> Array:
+        return np.vstack([np.empty((0, len(self.problem.variables))), *(r.labels.x for r in self.regions)])
+
+
+def coordinates(problem: Problem, channel: int, x: Array) -> Array:
+    """The states `x` as the points that a channel's kernel sees."""
+    return problem.evaluator([expression for expression, _ in problem.channels[channel].coordinates])(x)
+
+
+def barrier_scales(problem: Problem) -> tuple[float, ...]:
+    """The median size of each barrier's nominal terms over the operating range, with no input."""
+    x = sample(problem.variables, 1024)
+    scales = []
+    for barrier in problem.barriers:
+        sizes = np.abs(problem.evaluator([barrier.derivative[0], barrier.decay])(x)).sum(axis=1)
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        scales.append(float(np.median(sizes)) if len(sizes) else 1.0)
+    return tuple(scales)

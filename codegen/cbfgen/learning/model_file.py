@@ -1,0 +1,151 @@
+"""The model file: a NumPy archive without pickle, with a format number and a checksum. See docs/formats.md."""
+
+import hashlib
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgen.errors import CbfgenError, ModelError
+from cbfgen.files import write_file
+from cbfgen.learning.basis import Basis
+from cbfgen.learning.labels import Labels
+from cbfgen.learning.model import Learned, Model, Process, coordinates
+from cbfgen.learning.posterior import Kernel, Posterior
+from cbfgen.problem.document import Document
+from cbfgen.problem.load import build_problem
+
+FORMAT = 1
+MAX_BYTES = 2**31
+
+ModelSource = Model | str | os.PathLike[str]
+Arrays = Mapping[str, Any]
+
+_OWN = ("beta", "added_noise", "held_out_error", "held_out_variance")
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write one self-contained file. It replaces an earlier model file, and nothing else."""
+    check_model_path(Path(path))
+    write_file(Path(path), model_bytes(model))
+
+
+def check_model_path(path: Path) -> None:
+    if path.is_dir() or (path.is_file() and path.stat().st_size and not _is_model(path)):
+        raise CbfgenError(
+            f"{path}: this exists and is not a cbfgen model, so it is left alone. Choose another name."
+        )
+
+
+def model_bytes(model: Model) -> bytes:
+    """The same model always gives the same bytes."""
+    header = {"problem": model.problem.definition, "scales": model.scales, "summary": model.summary}
+    arrays = {
+        "cbfgen_format": np.array(FORMAT),
+        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "input_sizes": model.input_sizes,
+    }
+    for r, region in enumerate(model.regions):
+        arrays |= _flattened(f"{r}.", region.labels)
+        for c, process in enumerate(region.processes):
+            arrays |= _flattened(f"{r}.{c}.", process.posterior.kernel) | _flattened(
+                f"{r}.{c}.", process.basis
+            )
+            arrays |= {f"{r}.{c}.{name}": np.asarray(getattr(process, name)) for name in _OWN}
+    arrays["sha256"] = _checksum(arrays)
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            content = io.BytesIO()
+            np.save(content, np.array(array, order="C"), allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue(), zipfile.ZIP_DEFLATED)
+    return stream.getvalue()
+
+
+def load_model(source: ModelSource) -> Model:
+    """Open a model file, or the one in a bundle's folder."""
+    if isinstance(source, Model):
+        return source
+    path = Path(source) / "model.npz" if Path(source).is_dir() else Path(source)
+    arrays = _read(path)
+    header = json.loads(arrays["header"].tobytes())
+    problem = build_problem(Document(str(path), header["problem"]))
+    regions = []
+    for r in range(len(problem.regions.names) if "0.x" in arrays else 0):
+        labels = _rebuilt(Labels, arrays, f"{r}.")
+        processes = []
+        for c in range(len(problem.channels)):
+            prefix = f"{r}.{c}."
+            points = coordinates(problem, c, labels.x)
+            posterior = Posterior(_rebuilt(Kernel, arrays, prefix), points, labels.y, labels.residual[:, c])
+            own = (arrays[prefix + name][()] for name in _OWN)
+            processes.append(Process(posterior, _rebuilt(Basis, arrays, prefix), *own))
+        regions.append(Learned(labels, tuple(processes)))
+    return Model(problem, tuple(header["scales"]), arrays["input_sizes"], tuple(regions), header["summary"])
+
+
+def _read(path: Path) -> Arrays:
+    cure = "Restore it from a copy, or make it again with `cbfgen fit`."
+    if not path.is_file():
+        raise ModelError(f"{path}: there is no such model file. `cbfgen fit` and `cbfgen build` write one.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise ModelError(f"{path}: it unpacks to more than the limit of {MAX_BYTES:,} bytes. {cure}")
+            version = int(np.lib.format.read_array(archive.open("cbfgen_format.npy")))
+            if version > FORMAT:
+                raise ModelError(
+                    f"{path}: it has format {version}, newer than this cbfgen's {FORMAT}. Upgrade cbfgen."
+                )
+            arrays = {name[:-4]: np.lib.format.read_array(archive.open(name)) for name in archive.namelist()}
+        stated = arrays.pop("sha256")
+    except (
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+        KeyError,
+        ValueError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        MemoryError,
+    ):
+        raise ModelError(
+            f"{path}: not a cbfgen model file, or one that is cut short or damaged. {cure}"
+        ) from None
+    if not np.array_equal(stated, _checksum(arrays)):
+        raise ModelError(f"{path}: the model was altered after it was written; its checksum differs. {cure}")
+    return arrays
+
+
+def _is_model(path: Path) -> bool:
+    """By the name of its first member, which a damaged model still has."""
+    try:
+        with path.open("rb") as stream:
+            return b"cbfgen_format.npy" in stream.read(64)
+    except OSError:
+        return False
+
+
+def _checksum(arrays: Arrays) -> Any:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(
+            f"{name} {arrays[name].dtype.str} {arrays[name].shape}".encode() + arrays[name].tobytes()
+        )
+    return np.frombuffer(digest.digest(), dtype=np.uint8)
+
+
+def _flattened(prefix: str, record: Any) -> dict[str, Any]:
+    return {prefix + field.name: np.asarray(getattr(record, field.name)) for field in fields(record)}
+
+
+def _rebuilt(kind: Any, arrays: Arrays, prefix: str) -> Any:
+    return kind(*(arrays[prefix + field.name][()] for field in fields(kind)))

@@ -1,0 +1,59 @@
+"""window = "auto": the shortest window whose label noise is small beside the residual."""
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.learning.labels import Labels, Steps, hann, rms, window_steps, windowed
+from cbfgen.problem.problem import Problem
+
+NOISE_SHARE = 0.125
+_SIZES = (1, 2, 3, 4, *(round(4 * 1.25**power) for power in range(1, 40)))
+_FEWEST_PER_REGION = 8
+_FEWEST = 40
+
+
+def choose_window(problem: Problem, steps: Steps) -> float:
+    """Seconds; 0 is the one-step difference. It stops growing before a region runs short of labels."""
+    period = float(np.median(steps.periods))
+    plenty = np.bincount(steps.labels.region, minlength=len(problem.regions.names)) >= 4 * _FEWEST_PER_REGION
+    channels = len(problem.channels)
+    jitter = sensor_noise(steps)
+    chosen = 0.0
+    for size in _SIZES:
+        seconds = size * period if size > 1 else 0.0
+        labels = windowed(problem, steps, seconds)
+        counts = np.bincount(labels.region, minlength=len(plenty))
+        if len(labels) < _FEWEST or (counts[plenty] < _FEWEST_PER_REGION).any():
+            break
+        chosen = seconds
+        if (noise_share(labels, label_noise(steps, jitter, seconds))[:channels] <= NOISE_SHARE).all():
+            break
+    return chosen
+
+
+def sensor_noise(steps: Steps) -> Array:
+    """The standard deviation of white noise on each quantity, from second differences of one-step labels.
+
+    The largest twentieth is left out, so that input steps and impacts do not count as noise.
+    """
+    unbroken = np.ones(len(steps.labels), dtype=bool)
+    unbroken[steps.starts] = False
+    bends = np.diff(steps.labels.residual * steps.duration[:, None], n=2, axis=0)[
+        unbroken[1:-1] & unbroken[2:]
+    ]
+    kept = np.sort(np.abs(bends), axis=0)[: int(0.95 * len(bends))]
+    # A third difference of white noise has 20 times its variance, of which trimming leaves 76 %.
+    return rms(kept) / np.sqrt(20 * 0.76)
+
+
+def label_noise(steps: Steps, jitter: Array, seconds: float) -> Array:
+    """What white sensor noise leaves in a windowed label."""
+    period = np.median(steps.periods)
+    weights = hann(int(window_steps(seconds, period)))
+    return jitter / period * np.linalg.norm(np.diff(weights, prepend=0, append=0)) / weights.sum()
+
+
+def noise_share(labels: Labels, noise: Array) -> Array:
+    """Noise over the size of the residual. A residual below a tenth of the nominal derivative counts as that."""
+    signal = np.sqrt(np.maximum(rms(labels.residual) ** 2 - noise**2, 0))
+    return noise / np.maximum(np.maximum(signal, 0.1 * rms(labels.nominal)), np.finfo(float).tiny)
