@@ -1,1 +1,8 @@
-"""Call a generated safety filter from Python."""
+"""Call a generated safety filter from Python. Needs NumPy, cffi and a C compiler."""
+
+from cbfgen_runtime.cone import Cone
+from cbfgen_runtime.errors import BundleError
+from cbfgen_runtime.filter import Batch, Filter, Result, load
+from cbfgen_runtime.status import Status
+
+__all__ = ["Batch", "BundleError", "Cone", "Filter", "Result", "Status", "load"]

@@ -1,0 +1,101 @@
+"""From a model to a bundle: the C, its build file, its manifest and the model itself."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from cbfgen.emit.folder import check_folder, install
+from cbfgen.emit.options import Options
+from cbfgen.emit.render import render
+from cbfgen.emit.sources import sources
+from cbfgen.emit.tables import NO_TABLES, Tables, compact_tables, compaction, exact_tables
+from cbfgen.learning.model import Model
+from cbfgen.learning.model_file import ModelSource, load_model, model_bytes
+from cbfgen.progress import progress
+from cbfgen_runtime.manifest import FORMAT, digest
+
+
+def generate(
+    model: ModelSource,
+    directory: str | os.PathLike[str],
+    *,
+    solver: str = "direct",
+    posterior: str = "compact",
+    real: str = "float64",
+    flash_budget: int | None = None,
+) -> dict[str, Any]:
+    """Write the bundle of a model, and return its manifest. `flash_budget` caps the tables' bytes."""
+    options = Options(solver, posterior, real, flash_budget)
+    check_folder(Path(directory))
+    files = bundle_files(load_model(model), options)
+    install(files, Path(directory))
+    return json.loads(files["manifest.json"])
+
+
+def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
+    progress("generating C")
+    problem = model.problem
+    cuts = compaction(model, options.type, options.flash_budget) if options.posterior == "compact" else []
+    tables = tables_for(model, options, cuts)
+    code = sources(model, options, tables)
+    files = {name: text.encode() for name, text in sorted(code.files.items())} | {
+        "model.npz": model_bytes(model)
+    }
+    hashes = {name: digest(name, content) for name, content in files.items()}
+    manifest = {
+        "format": FORMAT,
+        "generator": f"cbfgen {version('cbfgen')}",
+        "name": problem.name,
+        "dt": problem.dt,
+        "options": asdict(options),
+        "states": [state.name for state in problem.states],
+        "signals": [signal.name for signal in problem.signals],
+        "inputs": [u.name for u in problem.inputs],
+        "regions": list(problem.regions.names),
+        "goals": [goal.name for goal in problem.goals],
+        "barriers": [barrier.name for barrier in problem.barriers],
+        "ranges": {variable.name: [variable.low, variable.high] for variable in problem.variables},
+        "limits": {
+            u.name: [end if math.isfinite(end) else None for end in (u.low, u.high)] for u in problem.inputs
+        },
+        "fallback": list(problem.fallback),
+        "scales": dict(zip((barrier.name for barrier in problem.barriers), model.scales, strict=True)),
+        "tolerance": options.type.tolerance,
+        "max_iterations": code.max_iterations,
+        "table_bytes": tables.size,
+        "workspace_bytes": code.workspace_bytes,
+        "compaction": cuts,
+        "hash": digest("hashes", json.dumps(hashes).encode()),
+    }
+    c_files = [name for name in files if name.endswith(".c")]
+    for name in ("CMakeLists.txt", "README.md"):
+        files[name] = render(f"bundle/{name}.j2", **manifest, c_files=c_files, real=options.type).encode()
+        hashes[name] = digest(name, files[name])
+    manifest |= {"files": hashes, "cdef": code.cdef}
+    return files | {"manifest.json": (json.dumps(manifest, indent=1) + "\n").encode()}
+
+
+def tables_for(model: Model, options: Options, cuts: list[dict[str, Any]]) -> Tables:
+    if not model.regions:
+        return NO_TABLES
+    if options.posterior == "exact":
+        return exact_tables(model, options.type, options.flash_budget)
+    return compact_tables(model, options.type, [cut["centres"] for cut in cuts])
+
+
+def bundle_lines(manifest: Mapping[str, Any]) -> list[str]:
+    """What a bundle costs, in words."""
+    lines = [f"tables {manifest['table_bytes']:,} bytes, workspace {manifest['workspace_bytes']:,} bytes"]
+    for cut in manifest["compaction"]:
+        if cut["band"]:
+            line = f"  {cut['channel']} in {cut['region']}: {sum(cut['centres'])} centres, band {cut['band']:.3g}"
+            line += f" (exact {cut['exact_band']:.3g}"
+            if cut["band"] != cut["band_without_budget"]:
+                line += f", without the flash budget {cut['band_without_budget']:.3g}"
+            lines.append(line + ")")
+    return lines

@@ -1,0 +1,35 @@
+"""The choices that shape a bundle."""
+
+from dataclasses import dataclass
+
+from cbfgen.emit.real import FLOAT64, REALS, Real
+from cbfgen.errors import CbfgenError, suggest
+
+CHOICES = {"solver": ("direct", "cvxpygen"), "posterior": ("compact", "exact"), "real": tuple(REALS)}
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: str = "direct"
+    posterior: str = "compact"
+    real: str = "float64"
+    flash_budget: int | None = None
+    """Bytes for the posterior's tables."""
+
+    def __post_init__(self) -> None:
+        for option, known in CHOICES.items():
+            if (value := getattr(self, option)) not in known:
+                raise CbfgenError(f"--{option}: '{value}' is not known; {suggest(str(value), known)}.")
+        if self.type != FLOAT64 and self.solver == "cvxpygen":
+            raise CbfgenError(
+                f"the cvxpygen solver computes in float64 only. Use --solver direct with {self.real}."
+            )
+        if self.type != FLOAT64 and self.posterior == "exact":
+            raise CbfgenError(
+                f"the exact posterior needs float64: in {self.real} its variance is lost to rounding. "
+                "Use --posterior compact, whose cone lies inside the exact one."
+            )
+
+    @property
+    def type(self) -> Real:
+        return REALS[self.real]

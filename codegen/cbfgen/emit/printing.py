@@ -1,0 +1,121 @@
+"""SymPy expressions as straight-line C.
+
+SymPy's own printer calls pow() for squares, divides integers, prints double constants among floats, and loses
+a NaN in fmax. The rounding bounds of problem/radius.py count the operations as they are printed here.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import sympy as sp
+
+from cbfgen.emit.real import Real
+from cbfgen.problem.conditions import Condition, Positive
+from cbfgen.problem.functions import Angle, Floor, Larger, Magnitude, Side, Sign
+
+_LIBRARY = {Magnitude: "fabs", Floor: "floor", Angle: "atan2"}
+_HELPERS = {Sign: "sign_of", Side: "side_of", Larger: "larger_of"}
+_LONGEST = 80
+_MOST_FACTORS = 8
+
+
+class Printer:
+    """Prints expressions, and collects in `lines` the constants that hold their shared or long parts."""
+
+    def __init__(
+        self, real: Real, ctype: str, names: Mapping[sp.Expr, str], expressions: Iterable[sp.Expr]
+    ) -> None:
+        self.real, self.ctype = real, ctype
+        self.names = dict(names)
+        self.lines: list[str] = []
+        self.helpers: set[str] = set()
+        self._uses: Counter[sp.Expr] = Counter()
+        for expression in expressions:
+            self._count(expression)
+
+    def expression(self, node: sp.Expr) -> str:
+        """A name, a literal, a call, or something in brackets."""
+        if node in self.names:
+            return self.names[node]
+        if node.is_number:
+            literal = self.real.literal(float(node))
+            return f"({literal})" if literal.startswith("-") else literal
+        text = self._compound(node)
+        return self._named(node, text) if self._uses[node] > 1 or len(text) > _LONGEST else text
+
+    def condition(self, condition: Condition) -> str:
+        if isinstance(condition, Positive):
+            return self._comparison(condition)
+        parts = [self.condition(part) for part in condition.parts]
+        return f"({(' && ' if condition.needs_all else ' || ').join(parts)})" if parts else "true"
+
+    def _comparison(self, condition: Positive) -> str:
+        """A threshold on a variable is compared exactly, however the type would round it."""
+        offset, rest = condition.value.as_coeff_Add()
+        slope, symbol = rest.as_coeff_Mul()
+        if not (symbol.is_Symbol and abs(slope) == 1):
+            return f"({self.expression(condition.value)} {'>' if condition.strict else '>='} {self.real.literal(0)})"
+        threshold = 0.0 - float(offset * slope)
+        rounds_up = (slope > 0) != condition.strict
+        rounded = self.real.inward(threshold, threshold)[0 if rounds_up else 1] + 0.0
+        operator = (">" if slope > 0 else "<") + ("" if condition.strict else "=")
+        return f"({self.names[symbol]} {operator} {self.real.literal(rounded)})"
+
+    def _count(self, node: sp.Expr) -> None:
+        self._uses[node] += 1
+        if self._uses[node] == 1:
+            for argument in node.args:
+                self._count(argument)
+
+    def _named(self, node: sp.Expr, text: str) -> str:
+        self.names[node] = f"t{len(self.lines)}"
+        self.lines.append(f"const {self.ctype} {self.names[node]} = {bare(text)};")
+        return self.names[node]
+
+    def _compound(self, node: sp.Expr) -> str:
+        if node.is_Add:
+            first, *others = sorted(node.args, key=lambda term: bool(term.as_coeff_Mul()[0] < 0))
+            text = self.expression(first)
+            for term in others:
+                subtracts = term.as_coeff_Mul()[0] < 0 and self._uses[term] <= 1
+                text += f" - {self.expression(-term)}" if subtracts else f" + {self.expression(term)}"
+            return f"({text})"
+        if node.is_Mul or (node.is_Pow and _divides(node)):
+            return self._product(sp.Mul.make_args(node))
+        if node.is_Pow:
+            return self._power(node.base, node.exp)
+        arguments = ", ".join(bare(self.expression(argument)) for argument in node.args)
+        if node.func in _HELPERS:
+            self.helpers.add(_HELPERS[node.func])
+            return f"{_HELPERS[node.func]}({arguments})"
+        return f"{_LIBRARY.get(node.func, node.func.__name__)}{self.real.suffix}({arguments})"
+
+    def _product(self, factors: tuple[sp.Expr, ...]) -> str:
+        negative = factors[0] is sp.S.NegativeOne
+        above = [self.expression(f) for f in factors[negative:] if not (f.is_Pow and _divides(f))]
+        below = [self._power(f.base, -f.exp) for f in factors if f.is_Pow and _divides(f)]
+        text = " * ".join(above) or self.real.literal(1)
+        for divisor in below:
+            text = f"({text}) / {divisor}" if " " in text else f"{text} / {divisor}"
+        return f"(-({text}))" if negative and " " in text else f"({'-' * negative}{text})"
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
+        text = self.expression(base)
+        if exponent is sp.S.One:
+            return text
+        if exponent is sp.S.Half:
+            return f"sqrt{self.real.suffix}({bare(text)})"
+        if exponent.is_Integer and exponent <= _MOST_FACTORS:
+            return (
+                f"({' * '.join([text if base in self.names else self._named(base, text)] * int(exponent))})"
+            )
+        return f"pow{self.real.suffix}({bare(text)}, {bare(self.expression(exponent))})"
+
+
+def bare(text: str) -> str:
+    """What the printer gave, without its outer brackets."""
+    return text[1:-1] if text.startswith("(") else text
+
+
+def _divides(power: sp.Expr) -> bool:
+    return bool(power.exp.is_Number and power.exp < 0)

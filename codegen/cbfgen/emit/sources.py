@@ -1,0 +1,147 @@
+"""The C sources of a filter."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from cffi import FFI
+
+from cbfgen.arrays import Array
+from cbfgen.emit.compact import BLEND, lanes
+from cbfgen.emit.options import Options
+from cbfgen.emit.real import FLOAT64, Real
+from cbfgen.emit.render import render
+from cbfgen.emit.solver import SolverSpec, solver_code
+from cbfgen.emit.tables import Tables
+from cbfgen.emit.terms import terms_context
+from cbfgen.learning.model import Model
+from cbfgen.problem.load import region_capacity
+from cbfgen_runtime.status import MEANINGS
+
+
+@dataclass(frozen=True)
+class Sources:
+    files: dict[str, str]
+    cdef: str
+    workspace_bytes: int
+    max_iterations: int
+
+
+def sources(model: Model, options: Options, tables: Tables) -> Sources:
+    problem, name = model.problem, model.problem.name
+    solver = solver_code(
+        SolverSpec(
+            name=name,
+            kind=options.solver,
+            real=options.type,
+            lower=tuple(u.low for u in problem.inputs),
+            upper=tuple(u.high for u in problem.inputs),
+            cost=problem.cost,
+            weights=tuple(goal.weight or 0.0 for goal in problem.goals),
+            scales=model.scales,
+            max_enforced=region_capacity(problem),
+        )
+    )
+    context = _context(model, options, tables) | terms_context(
+        problem, options.type, learned=bool(tables.gps)
+    )
+    context["solver_scratch"] = solver.scratch
+    parts = {".h": "header.h", "_internal.h": "internal.h", "_step.c": "step.c", "_cones.c": "cones.c"}
+    parts |= {"_terms.c": "terms.c", "_batch.c": "batch.c"}
+    if tables.gps:
+        parts["_residual.c"] = f"{options.posterior}.c"
+    files = {name + ending: render(f"filter/{template}.j2", **context) for ending, template in parts.items()}
+    files |= tables_file(model, options, tables) | solver.files
+    return Sources(
+        files, render("filter/cdef.h.j2", **context), _workspace_bytes(name, files), solver.max_iterations
+    )
+
+
+def tables_file(model: Model, options: Options, tables: Tables) -> dict[str, str]:
+    if not tables.gps:
+        return {}
+    text = render(f"filter/{options.posterior}_tables.c.j2", **_context(model, options, tables))
+    return {f"{model.problem.name}_tables.c": text}
+
+
+def _context(model: Model, options: Options, tables: Tables) -> dict[str, Any]:
+    problem, real = model.problem, options.type
+    capacity, terms = region_capacity(problem), len(problem.inputs) + 1
+    sizes = {
+        "NX": len(problem.variables),
+        "NU": len(problem.inputs),
+        "NY": terms,
+        "REGIONS": len(problem.regions.names),
+        "GOALS": len(problem.goals),
+        "BARRIERS": len(problem.barriers),
+        "MAX_ENFORCED": capacity,
+        "MAX_CONES": len(problem.goals) + capacity * len(problem.barriers),
+    }
+    inner = {
+        "CERTIFICATES": len(problem.certificates),
+        "LEVELS": sum(len(b.levels) for b in problem.barriers),
+    }
+    if tables.gps:
+        inner |= {
+            "CHANNELS": len(problem.channels),
+            "COORDINATES": max(len(c.coordinates) for c in problem.channels),
+        }
+        inner["MAX_ROWS"] = tables.most_rows
+    limits = [real.inward(u.low, u.high) for u in problem.inputs]
+    # A sum of products errs by a roundoff for each addition that one of its terms goes through.
+    additions = (
+        tables.most_rows // lanes(real) + lanes(real) + len(problem.channels) * problem.learning.shared
+    )
+    return {
+        "name": problem.name,
+        "NAME": problem.name.upper(),
+        "T": f"{problem.name}_real",
+        "f": real.suffix,
+        "lit": real.literal,
+        "array": lambda values: "{" + ", ".join(map(real.literal, values)) + "}",
+        "rows": lambda values: _rows(values, real),
+        "real": real,
+        "statuses": MEANINGS,
+        "problem": problem,
+        "sizes": sizes,
+        "inner": inner,
+        "ranges": [real.inward(variable.low, variable.high) for variable in problem.variables],
+        "watched_ranges": [
+            real.inward(-math.inf, math.inf) if variable.periodic else (variable.low, variable.high)
+            for variable in problem.variables
+        ],
+        "fallback": [min(max(u, low), high) for u, (low, high) in zip(problem.fallback, limits, strict=True)],
+        "posterior": options.posterior if tables.gps else None,
+        "shared": bool(tables.gps) and problem.learning.shared,
+        "single": real != FLOAT64,
+        "gps": tables.gps,
+        "lanes": lanes(real),
+        "exponential": _exponential(real),
+        "blend": BLEND,
+        "typical": model.input_sizes**2,
+        "diagonal_roundoffs": terms * (additions + 8),
+    }
+
+
+def _exponential(real: Real) -> dict[str, Any]:
+    """exp(-s) - 1 as a series in s / 2**doublings. Past the largest s, and up to it, the error is below a roundoff."""
+    largest, degree, doublings = (38, 7, 8) if real == FLOAT64 else (18, 4, 6)
+    series = [(-(0.5**doublings)) ** power / math.factorial(power) for power in range(1, degree + 1)]
+    return {"largest": largest, "series": series, "doublings": doublings}
+
+
+def _rows(values: Array, real: Real) -> list[str]:
+    """A long initialiser, line by line."""
+    across = 32 // real.size
+    literals = [real.literal(value) for value in np.ravel(values).tolist()]
+    return [", ".join(literals[first : first + across]) + "," for first in range(0, len(literals), across)]
+
+
+def _workspace_bytes(name: str, files: dict[str, str]) -> int:
+    """From the header itself, with no compiler."""
+    header = re.sub(r"#ifdef __cplusplus.*?#endif", "", files[f"{name}.h"], flags=re.DOTALL)
+    parser = FFI()
+    parser.cdef(re.sub(r"(?m)^#(?!define \w+ +\d+ *(/\*.*)?$).*", "", header))
+    return parser.sizeof(f"{name}_workspace")

@@ -1,0 +1,80 @@
+"""What the C computes from the problem's expressions: regions, nominal cones, levels and kernel coordinates."""
+
+from typing import Any
+
+import sympy as sp
+
+from cbfgen.emit.printing import Printer, bare
+from cbfgen.emit.real import FLOAT64, Real
+from cbfgen.problem.conditions import compared
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.radius import radius
+
+Assignments = list[tuple[str, sp.Expr]]
+
+
+def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, Any]:
+    groups = _groups(problem, real, learned)
+    regions = problem.regions
+    conditions = {"holds": regions.conditions} | ({"near_to": regions.guarded} if regions.guard else {})
+    tested = compared(*(condition for listed in conditions.values() for condition in listed))
+    printer = Printer(
+        real,
+        f"{problem.name}_real",
+        {variable.symbol: f"x[{index}]" for index, variable in enumerate(problem.variables)},
+        [value for _, group in groups for _, value in group] + tested,
+    )
+    blocks = []
+
+    def add(title: str, lines: list[str], since: int) -> None:
+        blocks.append({"title": title, "lines": printer.lines[since:] + lines})
+
+    for index, (name, text) in enumerate(zip(regions.names, regions.texts, strict=True)):
+        since = len(printer.lines)
+        tests = [
+            f"terms->{key}[{index}] = {printer.condition(listed[index])} ? 1U : 0U;"
+            for key, listed in conditions.items()
+        ]
+        add(f"Region {name}: {text}", tests, since)
+    for title, group in groups:
+        since = len(printer.lines)
+        add(
+            title, [f"terms->{target} = {bare(printer.expression(value))};" for target, value in group], since
+        )
+    return {"blocks": blocks, "helpers": printer.helpers}
+
+
+def _groups(problem: Problem, real: Real, learned: bool) -> list[tuple[str, Assignments]]:
+    """In float32 each term comes with a bound on its rounding error, and each level is lowered by its own."""
+
+    def error(value: sp.Expr) -> sp.Expr:
+        return sp.S.Zero if real == FLOAT64 else radius(value, {}, roundoff=real.roundoff)
+
+    groups, levels = [], 0
+    states = [state.name for state in problem.states]
+    for k, certificate in enumerate(problem.certificates):
+        values = {"mean": certificate.nominal}
+        if learned and problem.learning.shared:
+            values["slope"] = tuple(certificate.gradient[states.index(c.name)] for c in problem.channels)
+        group = [(f"{key}[{k}][{i}]", value) for key, row in values.items() for i, value in enumerate(row)]
+        if real != FLOAT64:
+            group += [
+                (f"{key}_error[{k}][{i}]", error(v)) for key, row in values.items() for i, v in enumerate(row)
+            ]
+        if certificate.weight is None:
+            group += [
+                (f"level[{levels + i}]", level - error(level)) for i, level in enumerate(certificate.levels)
+            ]
+            levels += len(certificate.levels)
+        kind = "Barrier {}: h = {}" if certificate.weight is None else "Goal {}: V = {}"
+        groups.append((kind.format(certificate.name, certificate.text), group))
+    width = max(len(channel.coordinates) for channel in problem.channels)
+    for c, channel in enumerate(
+        problem.channels[: 1 if problem.learning.shared else None] if learned else ()
+    ):
+        point = [value for value, _ in channel.coordinates] + [sp.S.Zero] * width
+        title = "the GPs" if problem.learning.shared else f"the GP of {channel.name}"
+        groups.append(
+            (f"The point that {title} sees", [(f"point[{c}][{d}]", point[d]) for d in range(width)])
+        )
+    return groups

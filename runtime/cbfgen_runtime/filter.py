@@ -1,0 +1,166 @@
+"""A compiled filter, called through cffi."""
+
+import os
+import struct
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from cffi import FFI
+from numpy.typing import ArrayLike, NDArray
+
+from cbfgen_runtime.compiler import shared_library
+from cbfgen_runtime.cone import Cone
+from cbfgen_runtime.errors import BundleError
+from cbfgen_runtime.manifest import checked_sources, read_manifest
+from cbfgen_runtime.status import Status
+
+_STATUSES = {status.value: status for status in Status}
+_ALIGNMENT = 64
+_MOST_PER_CALL = 2**31 - 1
+
+
+class Result(NamedTuple):
+    u: NDArray[np.float64]
+    status: Status
+    region: str | None
+    """The first that holds; None if there is none, or x is not finite."""
+    margin: float
+    """The smallest barrier margin at u, over its scale."""
+    iterations: int
+    out_of_range: bool
+
+
+class Batch(NamedTuple):
+    u: NDArray[np.float64]
+    """Shape (N, m)."""
+    status: NDArray[np.int32]
+    """Shape (N,). The values compare equal to those of Status."""
+
+
+def load(directory: str | os.PathLike[str]) -> "Filter":
+    """Check a bundle against its manifest, compile it unless the cache has it, and open it."""
+    manifest = read_manifest(Path(directory))
+    return Filter(manifest, checked_sources(Path(directory), manifest))
+
+
+class Filter:
+    """Made by `load`. Calls on one Filter take turns; to step in parallel, load one for each thread."""
+
+    def __init__(self, manifest: Mapping[str, Any], sources: Mapping[str, bytes]) -> None:
+        self.manifest = manifest
+        self._variables = [*manifest["states"], *manifest["signals"]]
+        self._nx, self._nu = len(self._variables), len(manifest["inputs"])
+        self._regions = (*manifest["regions"], None)
+        name, library, ffi = manifest["name"], shared_library(sources), FFI()
+        ffi.cdef(manifest["cdef"])
+        try:
+            self._library = ffi.dlopen(str(library))
+        except OSError as error:
+            raise BundleError(
+                f"{error}. Delete that file, or set CBFGEN_CACHE to a folder that allows programs."
+            ) from None
+        init, self._step, self._step_many, self._cones_at, workspace_bytes = (
+            getattr(self._library, f"{name}_{call}")
+            for call in ("init", "step", "step_many", "cones_at", "workspace_bytes")
+        )
+        self._ffi, self._real, self._dtype = ffi, f"{name}_real[]", np.dtype(manifest["options"]["real"])
+        self._memory = np.zeros(workspace_bytes() + _ALIGNMENT, dtype=np.uint8)
+        address = self._memory.ctypes.data
+        self._work = ffi.cast(f"{name}_workspace *", address + -address % _ALIGNMENT)
+        self._x, self._u_ref, self._u = (
+            np.zeros(size, self._dtype) for size in (self._nx, self._nu, self._nu)
+        )
+        info = ffi.new(f"{name}_info *")
+        self._info, self._unpack = ffi.buffer(info), struct.Struct(f"={self._dtype.char}3i").unpack_from
+        # Pointers of the exact argument types, which cffi passes on without converting them.
+        self._arguments = (
+            self._work,
+            *(ffi.cast(f"{name}_real *", array.ctypes.data) for array in (self._x, self._u_ref, self._u)),
+            info,
+        )
+        self._lock = threading.Lock()
+        init(self._work)
+
+    def step(self, x: ArrayLike, u_ref: ArrayLike | None = None) -> Result:
+        """Filter `u_ref` (default zero) at `x`. The input is always finite and within its limits."""
+        state: Any = x
+        wanted: Any = u_ref
+        with self._lock:
+            try:
+                if len(state) != self._nx or (wanted is not None and len(wanted) != self._nu):
+                    raise ValueError
+                self._x[...] = state
+                self._u_ref[...] = 0.0 if wanted is None else wanted
+            except (TypeError, ValueError):
+                self._x[...] = _vector(state, self._variables, "x")
+                self._u_ref[...] = (
+                    0.0 if wanted is None else _vector(wanted, self.manifest["inputs"], "u_ref")
+                )
+            status = _STATUSES[self._step(*self._arguments)]
+            margin, region, iterations, out_of_range = self._unpack(self._info)
+            u = self._u.astype(float)
+        return tuple.__new__(
+            Result, (u, status, self._regions[region], margin, iterations, out_of_range != 0)
+        )
+
+    def step_many(self, xs: ArrayLike, u_refs: ArrayLike | None = None) -> Batch:
+        """Step at each row of `xs`, in one C call. `u_refs` has a row for each, or one for all."""
+        states = self._matrix(xs, self._variables, "xs")
+        wanted = self._matrix(
+            np.zeros(self._nu) if u_refs is None else u_refs, self.manifest["inputs"], "u_refs"
+        )
+        if len(wanted) not in (1, len(states)) or len(states) > _MOST_PER_CALL:
+            raise ValueError(
+                f"there are {len(states)} states, and {len(wanted)} rows in u_refs; give one for each"
+            )
+        wanted = np.ascontiguousarray(np.broadcast_to(wanted, (len(states), self._nu)))
+        u, status = np.empty_like(wanted), np.zeros(len(states), dtype=np.int32)
+        reals = [self._ffi.from_buffer(self._real, array) for array in (states, wanted, u)]
+        with self._lock:
+            self._step_many(self._work, len(states), *reals, self._ffi.from_buffer("int32_t[]", status))
+        return Batch(u.astype(float, copy=False), status)
+
+    def cones(self, x: ArrayLike) -> dict[str, Cone]:
+        """The constraints at `x` as the C has them, by name; by name@region where several regions are enforced."""
+        with self._lock:
+            self._x[...] = _vector(x, self._variables, "x")
+            found = self._cones_at(self._work, self._arguments[1])
+            if found == self._ffi.NULL:
+                raise ValueError(
+                    f"there are no cones at {self._x}: no region holds there, or a term is not finite"
+                )
+            regions = [self._regions[index] for index in found.region[0 : found.regions]]
+            blocks = np.frombuffer(self._ffi.buffer(found.cone), self._dtype).astype(float)
+            count = found.count
+        keys = [(goal, regions[0]) for goal in self.manifest["goals"]]
+        keys += [(barrier, region) for region in regions for barrier in self.manifest["barriers"]]
+        return {
+            f"{name}@{region}" if len(regions) > 1 else name: Cone(block[0], block[1:])
+            for (name, region), block in zip(
+                keys, blocks.reshape(-1, self._nu + 2, self._nu + 1)[:count], strict=True
+            )
+        }
+
+    def _matrix(self, values: ArrayLike, names: list[str], argument: str) -> NDArray[Any]:
+        with np.errstate(over="ignore"):
+            matrix = np.ascontiguousarray(values, dtype=self._dtype)
+        if matrix.ndim == 1 and (len(names) == 1 or matrix.size in (0, len(names))):
+            matrix = matrix.reshape(-1, len(names))
+        if matrix.shape[1:] != (len(names),):
+            raise ValueError(
+                f"{argument} needs a column for each of {', '.join(names)}, but has shape {matrix.shape}"
+            )
+        return matrix
+
+
+def _vector(values: ArrayLike, names: list[str], argument: str) -> NDArray[np.float64]:
+    """A scalar, a row or a column will do, but nothing is ever broadcast."""
+    vector = np.asarray(values, dtype=float).ravel()
+    if len(vector) != len(names):
+        raise ValueError(
+            f"{argument} needs {len(names)} value(s), for {', '.join(names)}, but has {len(vector)}"
+        )
+    return vector
