@@ -1,0 +1,177 @@
+"""A controller in closed loop with the simulated plant."""
+
+import csv
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.errors import CbfgenError
+from cbfgen.files import write_file
+from cbfgen.learning.model_file import load_model
+from cbfgen.logs.run import Run
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import wrap
+from cbfgen.simulation.plant import Dynamics, Simulator
+from cbfgen_runtime import Filter, Status, load
+
+Controller = Callable[[float, Array, Array], tuple[Array, int]]
+"""(t, measured x, u_ref) -> (u, status)."""
+
+# h counts as violated below minus this share of its size, so that the integrator's own error does not.
+VIOLATION = 1e-9
+
+
+class Sample(NamedTuple):
+    time: float
+    x: Array
+    """The truth."""
+    measured: Array
+    u_ref: Array
+    u: Array
+    status: int
+    h: Array
+    """Each barrier's true value; its least at a border crossing since the last sample, if that is lower."""
+    region: int
+    is_unsafe: bool
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The fields of Sample, each with a row for every step."""
+
+    problem: Problem
+    samples: Sequence[Sample]
+
+    def __getitem__(self, field: str) -> Any:
+        return np.array([getattr(sample, field) for sample in self.samples])
+
+    @property
+    def is_complete(self) -> bool:
+        return self.problem.plant is not None and len(self.samples) > steps_of(self.problem)
+
+    def outcome(self) -> dict[str, Any]:
+        h, status, time = self["h"], self["status"], self["time"]
+        unsafe, negative = time[self["is_unsafe"]], time[status < 0]
+        return {
+            "safe": self.is_complete and not len(unsafe),
+            "min_h": float(h.min()),
+            "first_violation": float(unsafe[0]) if len(unsafe) else None,
+            "infeasible_steps": int((status == Status.INFEASIBLE).sum()),
+            "first_negative_status": float(negative[0]) if len(negative) else None,
+            "steps": len(status),
+            "duration": float(time[-1]),
+            "complete": self.is_complete,
+            "min_h_by_barrier": {
+                b.name: float(least) for b, least in zip(self.problem.barriers, h.min(axis=0), strict=True)
+            },
+            "statuses": {kind.name: int(count) for kind in Status if (count := (status == kind).sum())},
+        }
+
+    def as_run(self, source: str) -> Run:
+        """What the sensors logged."""
+        return Run(
+            source, self["time"], self["measured"], self["u"], np.ones(len(self.samples) - 1, dtype=bool)
+        )
+
+    def write(self, path: Path) -> None:
+        """A log that `cbfgen fit` reads: time, what was measured, the inputs, and then what only a simulation knows."""
+        check_log_path(path)
+        problem = self.problem
+        names = [variable.name for variable in problem.variables + problem.inputs]
+        extras = (
+            [f"{u.name}_ref" for u in problem.inputs]
+            + [f"h_{b.name}" for b in problem.barriers]
+            + ["status", "region"]
+        )
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow([_unused("time", names), *names, *(_unused(name, names) for name in extras)])
+        for s in self.samples:
+            region = problem.regions.names[s.region] if s.region >= 0 else ""
+            writer.writerow(
+                [s.time, *np.concatenate([s.measured, s.u, s.u_ref, s.h]).tolist(), int(s.status), region]
+            )
+        write_file(path, text.getvalue())
+
+
+def check_log_path(path: Path) -> None:
+    """An earlier simulated log may be replaced. A measured one, or any other file, may not."""
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as stream:
+            names = [name.rstrip(b"_") for name in stream.readline(1 << 16).strip().split(b",")]
+        if names[-2:] != [b"status", b"region"] or not any(name.startswith(b"h_") for name in names):
+            raise CbfgenError(
+                f"{path}: this exists and is not a simulated log, so it is left alone. Choose another name."
+            )
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    return _unused(name + "_", taken) if name in taken else name
+
+
+def steps_of(problem: Problem) -> int:
+    return round(Simulator(problem).setting.duration / problem.dt)
+
+
+def compiled(safety_filter: Filter) -> Controller:
+    return lambda _, x, u_ref: safety_filter.step(x, u_ref)[:2]
+
+
+def drive(
+    simulator: Simulator, controller: Controller, *, seed: int = 0, noise: Array | None = None
+) -> Iterator[Sample]:
+    """A sample at every step of [plant], its end included. It ends early if the state stops being finite."""
+    problem = simulator.problem
+    deviations = np.array(simulator.setting.noise) if noise is None else noise
+    barriers = problem.evaluator([barrier.levels[0] for barrier in problem.barriers])
+    random = np.random.default_rng(seed)
+    visited = [wrap(problem.states, np.array(simulator.setting.start))]
+    size = np.zeros(len(problem.barriers))
+    for step in range(steps_of(problem) + 1):
+        t = round(step * problem.dt, 12)
+        x = simulator.with_signals(t, visited[-1])
+        if not np.isfinite(x).all():
+            if step == 0:
+                raise CbfgenError(f"{problem.source}: plant.signals: a signal is undefined at the start.")
+            return
+        measured = wrap(problem.variables, x + deviations * random.standard_normal(len(x)))
+        u_ref = simulator.reference(t, measured)
+        u, status = controller(t, measured, u_ref)
+        h = np.min([barriers(np.append(states, x[len(states) :])) for states in visited], axis=0)
+        size = np.fmax(size, np.abs(h))
+        yield Sample(
+            t, x, measured, u_ref, u, status, h, simulator.region(x), not (h >= -VIOLATION * size).all()
+        )
+        visited = simulator.advance(t, visited[-1], u)
+
+
+def simulate(
+    directory: str | os.PathLike[str],
+    *,
+    plant: Dynamics | None = None,
+    seed: int = 0,
+    log: str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Drive [plant] with a bundle's compiled filter. `plant(t, x, u)` replaces the true dynamics."""
+    controller = compiled(load(directory))
+    problem = load_model(directory).problem
+    trajectory = Trajectory(problem, list(drive(Simulator(problem, plant), controller, seed=seed)))
+    if log is not None:
+        trajectory.write(Path(log))
+    return trajectory.outcome()
+
+
+def outcome_line(outcome: dict[str, Any]) -> str:
+    verdict = "safe" if outcome["safe"] else "no violation"
+    if outcome["first_violation"] is not None:
+        verdict = f"UNSAFE from {outcome['first_violation']:.4g} s"
+    ending = "" if outcome["complete"] else f", ended early at {outcome['duration']:.4g} s"
+    return (
+        f"{verdict}: minimum h {outcome['min_h']:.4g}, {outcome['infeasible_steps']} infeasible steps{ending}"
+    )

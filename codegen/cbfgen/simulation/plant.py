@@ -1,0 +1,134 @@
+"""The simulated truth: [plant], or a Python callable in place of its dynamics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbfgen.arrays import Array
+from cbfgen.errors import CbfgenError, ProblemError
+from cbfgen.problem.numeric import Evaluator, vectorised
+from cbfgen.problem.problem import Plant, Problem
+from cbfgen.problem.variables import wrap
+
+Dynamics = Callable[[float, Array, Array], ArrayLike]
+"""(t, x, u) -> the states' derivatives. x holds the states, then the signals."""
+
+_TOLERANCE = 1e-7
+_CROSSING_HALVINGS = 24
+_MOST_CROSSINGS = 4
+_MOST_PIECES = 256
+
+
+@dataclass(frozen=True)
+class Simulator:
+    problem: Problem
+    dynamics: Dynamics | None = None
+
+    @cached_property
+    def setting(self) -> Plant:
+        if self.problem.plant is None:
+            raise ProblemError(
+                f"{self.problem.source}: there is no [plant] to simulate. Add one, with at least `start` and "
+                "`duration`, to the problem file; `cbfgen init` shows how."
+            )
+        return self.problem.plant
+
+    def with_signals(self, t: float, states: Array) -> Array:
+        """x at time t."""
+        return np.append(states, self._signals(np.append(t, states))) if self.problem.signals else states
+
+    def reference(self, t: float, x: Array) -> Array:
+        return self._reference(np.append(t, x))
+
+    def region(self, x: Array) -> int:
+        """The first region that holds, or -1."""
+        holding = self.problem.regions.holding(wrap(self.problem.variables, x[None]))[0]
+        return int(holding.argmax()) if holding.any() else -1
+
+    def derivative(self, t: float, x: Array, u: Array, region: int) -> Array:
+        if self.dynamics is None:
+            return self._truths[region](np.concatenate(((t,), x, u)))
+        slope = np.asarray(self.dynamics(t, x.copy(), u.copy()), dtype=float).ravel()
+        if len(slope) != len(self.problem.states):
+            raise CbfgenError(f"the plant returned {len(slope)} derivatives; return one for each state.")
+        return slope
+
+    def advance(self, t: float, states: Array, u: Array) -> list[Array]:
+        """Hold `u` for one period. Returns the states at each border crossing within it, and at its end."""
+        end, visited = t + self.problem.dt, []
+        region = self.region(self.with_signals(t, states))
+        for crossing in range(_MOST_CROSSINGS + 1):
+            reached, pieces = self._integrate(t, end - t, states, u, region)
+            after = self.region(self.with_signals(end, reached))
+            if after in (region, -1) or not np.isfinite(reached).all():
+                break
+            if crossing == _MOST_CROSSINGS:
+                reached = self._slide(t, end - t, states, u)
+                break
+            early, late = 0.0, end - t
+            for _ in range(_CROSSING_HALVINGS):
+                middle = (early + late) / 2
+                there = self._runge_kutta(t, middle, states, u, region, pieces)
+                beyond = self.region(self.with_signals(t + middle, there))
+                if beyond in (region, -1):
+                    early = middle
+                else:
+                    late, reached, after = middle, there, beyond
+            t, states, region = t + late, reached, after
+            visited.append(states)
+        return [wrap(self.problem.states, point) for point in [*visited, reached]]
+
+    def _integrate(self, t: float, span: float, states: Array, u: Array, region: int) -> tuple[Array, int]:
+        """Doubles the number of Runge-Kutta steps until two results agree. Also gives the number that sufficed."""
+        pieces, coarse = 1, self._runge_kutta(t, span, states, u, region, 1)
+        while True:
+            pieces *= 2
+            fine = self._runge_kutta(t, span, states, u, region, pieces)
+            if (np.abs(fine - coarse) <= _TOLERANCE * self._spans).all() or pieces >= _MOST_PIECES:
+                return fine, pieces // 2
+            coarse = fine
+
+    def _slide(self, t: float, span: float, states: Array, u: Array, pieces: int = 50) -> Array:
+        """Where both sides push back across a border, as dry friction does, small steps follow it."""
+        for piece in range(pieces):
+            now = t + span * piece / pieces
+            x = self.with_signals(now, states)
+            states = states + span / pieces * self.derivative(now, x, u, self.region(x))
+        return states
+
+    def _runge_kutta(self, t: float, span: float, states: Array, u: Array, region: int, pieces: int) -> Array:
+        def slope(when: float, where: Array) -> Array:
+            return self.derivative(when, self.with_signals(when, where), u, region)
+
+        step = span / pieces
+        with np.errstate(all="ignore"):
+            for piece in range(pieces):
+                now = t + piece * step
+                first = slope(now, states)
+                second = slope(now + step / 2, states + step / 2 * first)
+                third = slope(now + step / 2, states + step / 2 * second)
+                fourth = slope(now + step, states + step * third)
+                states = states + step / 6 * (first + 2 * (second + third) + fourth)
+        return states
+
+    @cached_property
+    def _spans(self) -> Array:
+        return np.array([state.span for state in self.problem.states])
+
+    @cached_property
+    def _signals(self) -> Evaluator:
+        return vectorised(self.setting.signals, [self.setting.time, *(s.symbol for s in self.problem.states)])
+
+    @cached_property
+    def _reference(self) -> Evaluator:
+        return vectorised(
+            self.setting.reference, [self.setting.time, *(v.symbol for v in self.problem.variables)]
+        )
+
+    @cached_property
+    def _truths(self) -> list[Evaluator]:
+        symbols = [self.setting.time, *(v.symbol for v in self.problem.variables + self.problem.inputs)]
+        return [vectorised(derivatives, symbols) for derivatives in self.setting.dynamics]
