@@ -1,8 +1,8 @@
 """Fuzz the log reader for a bounded time. It needs `pip install atheris`.
 
     python fuzz/logs.py text --seconds 120
-    python fuzz/logs.py binary     # NumPy, ULog and compressed files
-    python fuzz/logs.py matlab     # MATLAB and HDF5; slow, as each is read in a process of its own
+    python fuzz/logs.py binary     # NumPy and compressed files
+    python fuzz/logs.py isolated   # MATLAB, HDF5 and ULog; slow, as each is read in a process of its own
 
 Any bytes must give a valid run or a LogError, with no Python warning, within 30 s and 2 GB. An input that
 does not is saved as crash-*, timeout-* or oom-* in the current folder; keep it as a test in tests/logs.
@@ -67,7 +67,7 @@ def saved(write: Callable[..., Any], *args: Any, **keys: Any) -> bytes:
     return stream.getvalue()
 
 
-def matlab_seeds() -> Iterator[bytes]:
+def isolated_seeds() -> Iterator[bytes]:
     def save_hdf5(stream: io.BytesIO) -> None:
         with h5py.File(stream, "w") as file:
             file.update(COLUMNS)
@@ -76,12 +76,6 @@ def matlab_seeds() -> Iterator[bytes]:
     yield saved(savemat, {"log": COLUMNS, "note": "dry"})
     yield saved(savemat, COLUMNS, do_compression=True)
     yield saved(save_hdf5)
-
-
-def binary_seeds() -> Iterator[bytes]:
-    yield saved(np.savez, **COLUMNS)
-    yield saved(np.save, np.array(list(COLUMNS.values())))
-    yield gzip.compress(next(text_seeds()))
     messages = [(b"F", b"car:uint64_t timestamp;double v;double u;"), (b"A", b"\0\0\0car")]
     messages += [(b"D", b"\0\0" + (20000 * k).to_bytes(8, "little") + np.ones(2).tobytes()) for k in range(9)]
     yield (
@@ -91,7 +85,13 @@ def binary_seeds() -> Iterator[bytes]:
     )
 
 
-SEEDS = {"text": text_seeds, "binary": binary_seeds, "matlab": matlab_seeds}
+def binary_seeds() -> Iterator[bytes]:
+    yield saved(np.savez, **COLUMNS)
+    yield saved(np.save, np.array(list(COLUMNS.values())))
+    yield gzip.compress(next(text_seeds()))
+
+
+SEEDS = {"text": text_seeds, "binary": binary_seeds, "isolated": isolated_seeds}
 
 
 def check(path: Path) -> None:
@@ -120,7 +120,7 @@ def main() -> None:
     corpus.mkdir()
     for number, seed in enumerate(SEEDS[options.kind]()):
         (corpus / str(number)).write_bytes(seed)
-    path = folder / ("log.mat" if options.kind == "matlab" else "log.csv")
+    path = folder / ("log.mat" if options.kind == "isolated" else "log.csv")
 
     def one_input(data: bytes) -> None:
         path.write_bytes(data)

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import pickle
+import struct
 import sys
 import zipfile
 
@@ -166,3 +167,22 @@ def test_matlab_file_that_crashes_scipy_is_refused(clean, read):
     content[content.index(b"time") + 4] = 200  # The type of the first variable's numbers.
     with pytest.raises(LogError, match="cannot read it as a MATLAB file"):
         read(bytes(content))
+
+
+def ulog():
+    """A header, then messages of a length, a type and a body."""
+    messages = [(b"F", b"car:uint64_t timestamp;double v;double u;"), (b"A", b"\0\0\0car")]
+    messages += [(b"D", struct.pack("<HQdd", 0, 20_000 * k, k, -k)) for k in range(9)]
+    return (
+        b"ULog\x01\x12\x35\x01" + bytes(8) + b"".join(struct.pack("<Hc", len(m), k) + m for k, m in messages)
+    )
+
+
+def test_ulog_cut_short_keeps_its_whole_messages(read):
+    run = read(ulog()[:-5])
+    np.testing.assert_allclose([run.time * 50, run.x[:, 0], -run.u[:, 0]], [range(8)] * 3)
+
+
+def test_ulog_that_pyulog_would_read_for_ever_is_refused(read):
+    with pytest.raises(LogError, match="as a ULog .*it is damaged"):
+        read(ulog()[:60] + b"\x0c\x00\x00")

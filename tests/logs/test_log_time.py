@@ -181,3 +181,9 @@ def test_rows_of_a_coarse_clock_are_spread(clean, read, assert_clean):
 def test_day_numbers_of_spreadsheets_and_matlab(day, clean, read):
     run = read({**clean, "time": day + clean["time"] / 86400})
     np.testing.assert_allclose(run.time, clean["time"], atol=2e-5)
+
+
+def test_date_beyond_the_calendar_is_a_stray(clean, read):
+    moments = list(pd.date_range("2024-03-01", periods=30, freq="20ms").strftime("%d.%m.%Y %H:%M:%S.%f"))
+    moments[9] = "01.02.0203 00:00:00.5"
+    np.testing.assert_array_equal(read(with_clock(clean, moments)).x[:, 0], np.delete(clean["v"], 9))

@@ -1,10 +1,10 @@
 """Binary formats, each read by its own library. Nothing is ever unpickled."""
 
-import contextlib
 import importlib
 import io
 import zipfile
 import zlib
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from cbfgen.errors import LogError
 from cbfgen.logs.isolated import load_in_child
 from cbfgen.logs.limits import MAX_BYTES, check_bytes, check_size
 from cbfgen.logs.named_arrays import from_arrays, from_frame
-from cbfgen.logs.table import Table
+from cbfgen.logs.table import Column, Table
 from cbfgen.problem.log_settings import LogSettings
 
 _PICKLED = "it holds pickled objects, which could run code. Save plain arrays instead."
@@ -53,19 +53,17 @@ def read_npz(source: str, data: bytes, settings: LogSettings) -> list[Table]:
 
 def read_ulog(source: str, data: bytes, _: LogSettings) -> list[Table]:
     """One table for each topic. Columns are `topic.field`, and `topic_1.field` for a second instance."""
-    from pyulog import ULog
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        log = ULog(io.BytesIO(data), disable_str_exceptions=True)
-    tables = []
-    for topic in log.data_list:
-        prefix = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
-        fields = {f"{prefix}.{name}": values for name, values in topic.data.items() if "_padding" not in name}
-        if f"{prefix}.timestamp" in fields:
-            tables.append(
-                Table(source, fields, time=f"{prefix}.timestamp", units={f"{prefix}.timestamp": "us"})
-            )
-    check_size(source, columns=sum(len(table.columns) for table in tables))
+    arrays = load_in_child("ulog", source, data)
+    note = f"{source}: part of it is damaged, and was skipped. Copy it from the vehicle again."
+    warnings = (note,) if arrays.pop("is_damaged") else ()
+    topics: dict[str, dict[str, Column]] = defaultdict(dict)
+    for name, values in arrays.items():
+        topics[name.partition(".")[0] + ".timestamp"][name] = np.atleast_1d(values)
+    tables = [
+        Table(source, columns, units={time: "us"}, time=time, warnings=warnings)
+        for time, columns in topics.items()
+        if time in columns and len({values.shape for values in columns.values()}) == 1
+    ]
     if not tables:
         raise LogError(f"{source}: this ULog holds no samples. Check that the logger ran.")
     return tables

@@ -113,6 +113,11 @@ def _from_text(cells: list[str], decimal: str | None, place: str) -> Array:
 
 
 def _number(cell: str, mark: str) -> float:
+    if _other(mark) not in cell:
+        try:
+            return float(cell.replace(mark, "."))
+        except ValueError:
+            pass
     if not _NUMBER.fullmatch(cell) and not _NUMBER.fullmatch(cell := _plain(cell)):
         return _TRUTH.get(cell.lower(), np.nan)
     other = _other(mark)

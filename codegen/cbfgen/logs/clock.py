@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cache, partial
 
 import numpy as np
 
@@ -37,8 +38,16 @@ class Clock:
 def find_clock(table: Table, settings: LogSettings, dt: float | None, variables: Collection[str]) -> Clock:
     """`dt` helps to tell the unit. Columns named in `variables` are taken only if `settings` says so."""
 
+    stamps = cache(partial(_stamps, table))
+
     def read(name: str) -> Clock:
-        return _in_seconds(table, name, _stamps(table, name), settings.time_unit, dt)
+        return _in_seconds(table, name, stamps(name), settings.time_unit, dt)
+
+    def runs(name: str) -> bool:
+        try:
+            return not _is_fraction(table, name) and _runs(name, stamps(name).offsets)
+        except LogError:
+            return False
 
     if table.time is not None:
         return _in_seconds(table, table.time, _stamps(table, table.time), None, dt)
@@ -49,7 +58,7 @@ def find_clock(table: Table, settings: LogSettings, dt: float | None, variables:
     groups = [[name for name in free if ranks[name] == rank] for rank in (0, 1, 2)]
     groups.append([name for name in free if ranks[name] is None and holds_moments(table.columns[name])])
     for group in groups:
-        if running := [name for name in group if _runs(table, name)]:
+        if running := [name for name in group if runs(name)]:
             return _agreed(table, [read(name) for name in running[:8]])
     if period := table.period or settings.sample_period:
         return Clock(None, "s", Fraction(0), np.arange(table.rows, dtype=np.float64) * period)
@@ -62,7 +71,7 @@ def find_clock(table: Table, settings: LogSettings, dt: float | None, variables:
             "another column, or sample_period to the seconds between rows."
         )
     first = next(iter(table.columns))
-    if first in free and _is_even(table, first):
+    if first in free and runs(first) and _is_even(stamps(first).offsets):
         clock = read(first)
         is_known = first == "X_Value"
         note = f"{table.source}: took column '{first}' for the time. Confirm that with time under [log]."
@@ -97,14 +106,13 @@ def _stamps(table: Table, name: str) -> Stamps:
     return stamps
 
 
-def _runs(table: Table, name: str) -> bool:
-    """Whether a column could be a clock: it mostly runs one way, or its rows are merely shuffled."""
-    if re.search(r"n(ano)?secs?$", name) and re.sub(r"n(ano)?(secs?)$", r"\2", name) in table.columns:
-        return False
-    try:
-        offsets = _stamps(table, name).offsets
-    except LogError:
-        return False
+def _is_fraction(table: Table, name: str) -> bool:
+    whole = re.sub(r"n(?:ano)?(secs?)$", r"\1", name)
+    return whole != name and whole in table.columns
+
+
+def _runs(name: str, offsets: Array) -> bool:
+    """Whether a column could be a clock. One that is surely named so need only change."""
     offsets = offsets[np.isfinite(offsets)]
     steps = np.diff(offsets)
     forward, back = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
@@ -113,11 +121,8 @@ def _runs(table: Table, name: str) -> bool:
     return bool(forward > 4 * back)
 
 
-def _is_even(table: Table, name: str) -> bool:
+def _is_even(offsets: Array) -> bool:
     """Whether a column advances in even steps, and is more than a count of the rows."""
-    if not _runs(table, name):
-        return False
-    offsets = _stamps(table, name).offsets
     step = typical_step(offsets)
     return step != 1 and bool(np.mean(np.abs(np.diff(offsets) - step) < 0.25 * step) > 0.8)
 

@@ -19,13 +19,13 @@ from cbfgen.problem.log_settings import LogSettings
 
 _BLOCK = 2**23
 """Characters parsed at once, which bounds the memory used beside the result."""
-_QUOTED = re.compile(r'"[^"]*"')
+_BROKEN_CELL = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]++|"")*+\n(?:[^"]|""){0,1000}+"(?![^,;\t|\n])')
 _NOT_AVAILABLE = sorted({spelling for mark in MISSING for spelling in (mark, mark.upper(), mark.title())})
 
 
 def read_delimited(source: str, text: str, settings: LogSettings) -> Table:
     if '"' in text:
-        text = re.sub(r'(?<![^,;\t|\n])"(?:[^"]|""){0,1000}+"(?![^,;\t|\n])', _on_one_line, text)
+        text = _BROKEN_CELL.sub(_on_one_line, text)
     layout = find_layout(source, text)
     check_size(source, columns=layout.width, values=layout.width * text.count("\n"))
     decimal = settings.decimal or layout.decimal
@@ -58,7 +58,7 @@ def read_delimited(source: str, text: str, settings: LogSettings) -> Table:
 def _on_one_line(cell: re.Match[str]) -> str:
     """Spreadsheets quote a cell that has a line break. A stray quote must not swallow rows of numbers."""
     text = cell[0]
-    return text.replace("\n", " ") if "\n" in text and not re.search(r"\n[-\d.]+[,;\t|]", text) else text
+    return text if re.search(r"\n[-\d.]+[,;\t|]", text) else text.replace("\n", " ")
 
 
 def _blocks(text: str, layout: Layout, dropped: Counter[str]) -> Iterator[list[str]]:
@@ -104,7 +104,7 @@ def _rows(lines: list[str], layout: Layout, dropped: Counter[str]) -> list[str]:
         if '"' in line:
             is_closed = line.count('"') % 2 == 0
             line = line if is_closed else line.replace('"', "")
-            bare = _QUOTED.sub("q", line)
+            bare = "q".join(line.split('"')[::2])
         else:
             bare = line
         count = len(bare.split()) if separator == BLANKS else bare.count(separator) + 1

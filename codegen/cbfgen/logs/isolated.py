@@ -1,6 +1,6 @@
-"""MATLAB and HDF5 files, opened in a child process.
+"""MATLAB, HDF5 and ULog files, opened in a child process.
 
-One damaged byte can make the C code in SciPy or HDF5 crash, hang or fill the memory. The child takes the
+One damaged byte can make their libraries crash, hang or fill the memory. The child takes the
 file on standard input and answers with a NumPy archive, under limits on its time and memory.
 """
 
@@ -24,7 +24,7 @@ _OBJECTS = (
 )
 
 
-def load_in_child(kind: Literal["matlab", "hdf5"], source: str, data: bytes) -> dict[str, Any]:
+def load_in_child(kind: Literal["matlab", "hdf5", "ulog"], source: str, data: bytes) -> dict[str, Any]:
     """The file's arrays by name. A failure other than a LogError means that the file is damaged."""
     environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     try:
@@ -87,6 +87,31 @@ def _load_hdf5(source: str, data: bytes) -> dict[str, Any]:
         }
 
 
+def _load_ulog(_: str, data: bytes) -> dict[str, Any]:
+    from pyulog import ULog
+
+    class Stream(io.BytesIO):
+        """pyulog steps back after a damaged message, and near the end of a file it may do so for ever."""
+
+        seeks = 0
+
+        def seek(self, offset: int, whence: int = 0, /) -> int:
+            self.seeks += 1
+            if self.seeks > 4 * len(data):
+                raise RuntimeError("it is damaged")
+            return super().seek(offset, whence)
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        log = ULog(Stream(data), disable_str_exceptions=True)
+    arrays = {"is_damaged": log.file_corruption}
+    for topic in log.data_list:
+        prefix = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
+        arrays |= {
+            f"{prefix}.{name}": values for name, values in topic.data.items() if "_padding" not in name
+        }
+    return arrays
+
+
 def _serve(kind: str, source: str) -> int:
     with contextlib.suppress(ImportError, ValueError, OSError):
         import resource
@@ -94,7 +119,7 @@ def _serve(kind: str, source: str) -> int:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_AS, (4 * MAX_BYTES, 4 * MAX_BYTES))
     try:
-        load = _load_matlab if kind == "matlab" else _load_hdf5
+        load = {"matlab": _load_matlab, "hdf5": _load_hdf5, "ulog": _load_ulog}[kind]
         leaves = dict(flatten(source, load(source, sys.stdin.buffer.read())))
         check_size(source, columns=len(leaves), values=sum(array.size for array in leaves.values()))
     except LogError as error:

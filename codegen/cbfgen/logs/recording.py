@@ -65,7 +65,7 @@ class Recording:
 
 def put_in_order(table: Table, clock: Clock) -> Recording:
     dropped = Counter(table.dropped)
-    warnings = list(clock.warnings)
+    warnings = [*table.warnings, *clock.warnings]
     rows = np.flatnonzero(np.abs(clock.seconds) < 1e15)
     dropped["no time stamp"] += table.rows - len(rows)
     steps = np.diff(clock.seconds[rows])

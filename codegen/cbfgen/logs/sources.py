@@ -155,5 +155,5 @@ def _reading_as(source: str, kind: str) -> Iterator[None]:
     except LogError:
         raise
     except Exception as error:
-        detail = f"{type(error).__name__}: {error}"[:200]
+        detail = str(error)[:200] or type(error).__name__
         raise LogError(f"{source}: cannot read it as {kind} ({detail}). Copy or save it again.") from None

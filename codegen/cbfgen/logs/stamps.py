@@ -1,5 +1,6 @@
 """Time stamps as offsets from an exact origin, so that epoch times keep every digit."""
 
+import contextlib
 import re
 import warnings
 from dataclasses import dataclass
@@ -99,6 +100,10 @@ def _from_dates(cells: list[str], place: str) -> Stamps:
     """Whether the day or the month comes first matters only past midnight: take the shorter log."""
     import pandas as pd
 
+    if re.match(r"\d{4}-\d\d-\d\d", cells[0]):
+        with contextlib.suppress(ValueError):
+            dates = pd.to_datetime(cells, format="ISO8601", utc=True)
+            return _from_datetimes(dates.tz_localize(None).to_numpy())
     text = pd.Series(cells, dtype=object).where([bool(is_moment(cell)) for cell in cells])
     first = next(iter(text.dropna()), "")
     if re.search(r":\d\d:\d\d[,:]\d", first):

@@ -28,6 +28,7 @@ class Table:
     named: bool = True
     """False if the file has no names, so that its columns are `column1`, `column2` and so on."""
     dropped: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def rows(self) -> int:
