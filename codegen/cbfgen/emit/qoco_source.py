@@ -23,6 +23,11 @@ _EDITS = (
     (r"^static const char \*QOCO_CUSTOM_SOLVE_STATUS_MESSAGE(?s:.*?)^\};\n", ""),
     # The placeholder data, which every solve overwrites.
     (r"^ *work->[PcGh]\[\d+\] = [-+.\de]+;\n", ""),
+    # Thousands of stores in a row, on which compilers spend minutes.
+    (
+        r"(^   work->W\[\d+\] = 0\.0;\n   work->Winv\[\d+\] = 0\.0;\n)+",
+        "   for (int i = 0; i < work->Wnnz; ++i) {\n       work->W[i] = work->Winv[i] = 0.0;\n   }\n",
+    ),
     # A constant that has to be a setting.
     (r"\b0\.99, work\)", "work->settings.step_fraction, work)"),
     # The original tests the numerator, and so turns 0 / b into 1e16.

@@ -16,13 +16,14 @@ _ITERATIVE = ("solver_cone.h", "solver_root.c", "solver_saturate.c")
 
 # In float64 and in float32.
 _VECTOR_PRECISION = {
-    "barrier_precision": (1e-11, 1e-6),  # of an active barrier's scaled margin
+    "barrier_precision": (1e-10, 1e-6),  # of an active barrier's scaled margin
     "goal_precision": (1e-9, 1e-5),  # of a slack, relative to the terms of the goal's mean
     "balance_precision": (1e-6, 1e-3),  # of u, relative to its distance from u_ref
     "violation_gap": (1e-10, 1e-6),  # of the least violation
     "acceptable_gap": (1e-5, 1e-2),  # the same, where rounding or the iteration bound comes first
     "cost_gap": (1e-11, 1e-6),  # of the cost, relative
     "tie_relief": (1e-10, 4e-6),  # scaled violations this close count as tied
+    "tie_move": (1e-4, 1e-2),  # a tied input is at least this much of the way to u_ref
     "tie_gap": (1e-7, 1e-4),  # of the cost among tied inputs
 }
 
@@ -82,7 +83,7 @@ def _vector(spec: SolverSpec) -> SolverCode:
     is_double = spec.real == FLOAT64
     inputs, goals = len(spec.cost), len(spec.weights)
     prices = np.array([*spec.cost, *spec.weights])
-    sequential_iterations, phase_iterations = 12, 150 if is_double else 80
+    sequential_iterations, phase_iterations = 12, 150
     context = _context(spec) | {
         "unknowns": inputs + goals,
         "variables": inputs + max(goals, 1),
@@ -160,6 +161,7 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         "goal_widening": 2 * terms,
         "barrier_widening": (2 * terms + 8) * terms,
         "saturation": 1e-6 if real == FLOAT64 else 1e-3,
+        "root_trials": 10 if real == FLOAT64 else 3,
         "tiny": float(np.finfo(real.name).tiny) / real.roundoff,
     }
 
