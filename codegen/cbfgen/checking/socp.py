@@ -87,11 +87,7 @@ class ConeProgram:
         level, u = self.best_margin(barriers, scales)
         if not level < 1e-6:
             return Solution(start, Status.NOT_CONVERGED, _worst(scaled, start))
-        relaxed = [_lowered(cone, min(level, 0) - 1e-11 * (1 + abs(level))) for cone in scaled]
-        tied = self._cheapest(goals, relaxed, u_ref, u)
-        # Around a single peak, the relaxation alone makes a little room. That is no tie.
-        if tied is not None and self._length(tied - u) > 1e-3 * self._length(u):
-            u = tied
+        u = self._break_tie(goals, scaled, u_ref, min(level, 0), u)
         margin = _worst(scaled, u)
         return Solution(u, Status.FILTERED if margin >= -FLOAT64.tolerance else Status.INFEASIBLE, margin)
 
@@ -114,6 +110,21 @@ class ConeProgram:
             if u is not None and _worst(scaled, u) > level:
                 best = u
         return (min(_worst(scaled, best), 1.0) if is_solved else math.nan), best
+
+    def _break_tie(
+        self, goals: Sequence[Cone], barriers: Sequence[Cone], u_ref: Array, level: float, u: Array
+    ) -> Array:
+        """The cheapest input that reaches the level as u does, but for a hair.
+
+        Around a single peak the hair alone makes room. Unlike a tie's, that room grows with the hair.
+        """
+        near, far = (
+            self._cheapest(goals, [_lowered(cone, level - hair * (1 - level)) for cone in barriers], u_ref, u)
+            for hair in (1e-11, 1e-9)
+        )
+        if near is None or far is None:
+            return u if near is None else near
+        return near if self._length(far - near) < self._length(near - u) else u
 
     def _cheapest(
         self, goals: Sequence[Cone], barriers: Sequence[Cone], u_ref: Array, origin: Array

@@ -120,7 +120,7 @@ def _cvxpygen(spec: SolverSpec) -> SolverCode:
         if lower < upper and abs(limit) < spec.real.largest
     ]
     qoco = generate(spec.name, len(spec.cost), len(spec.weights), spec.cones, [index for index, _ in limits])
-    solves, iterations = 9, 60  # three frames each for the cost, the least violation and the tie
+    solves, iterations = 12, 60  # three frames each: the cost, the least violation, and the tie twice
     context = _context(spec) | {"qoco": qoco, "limits": limits, "iterations": iterations}
     files = _files(context, *_SHARED, *_ITERATIVE, "solver_conic.h", "solver_conic.c", "solver_frame.c")
     files[f"{spec.name}_solver.c"] = render("solver/conic.c.j2", **context)
