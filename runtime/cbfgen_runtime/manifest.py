@@ -64,7 +64,11 @@ def read_sources(folder: Path, manifest: Mapping[str, Any]) -> dict[str, bytes]:
 
 
 def altered(manifest: Mapping[str, Any], files: Mapping[str, bytes]) -> list[str]:
-    return [name for name, content in files.items() if digest(name, content) != manifest["files"][name]]
+    return [
+        name
+        for name, stated in manifest["files"].items()
+        if name in files and digest(name, files[name]) != stated
+    ]
 
 
 def checked_sources(folder: Path, manifest: Mapping[str, Any]) -> dict[str, bytes]:

@@ -17,6 +17,7 @@ from cbfgen.emit.tables import NO_TABLES, Tables, compact_tables, compaction, ex
 from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import ModelSource, load_model, model_bytes
 from cbfgen.progress import progress
+from cbfgen_runtime import Filter
 from cbfgen_runtime.manifest import FORMAT, digest
 
 
@@ -78,6 +79,12 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
         hashes[name] = digest(name, files[name])
     manifest |= {"files": hashes, "cdef": code.cdef}
     return files | {"manifest.json": (json.dumps(manifest, indent=1) + "\n").encode()}
+
+
+def compile_files(files: Mapping[str, bytes]) -> Filter:
+    """The filter of a bundle that is not on disk."""
+    code = {name: content for name, content in files.items() if name.endswith((".c", ".h"))}
+    return Filter(json.loads(files["manifest.json"]), code)
 
 
 def tables_for(model: Model, options: Options, cuts: list[dict[str, Any]]) -> Tables:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 import sympy as sp
 
 from cbfgen.emit.real import Real
-from cbfgen.problem.conditions import Condition, Positive
+from cbfgen.problem.conditions import Condition, Positive, as_threshold
 from cbfgen.problem.functions import Angle, Floor, Larger, Magnitude, Side, Sign
 
 _LIBRARY = {Magnitude: "fabs", Floor: "floor", Angle: "atan2"}
@@ -51,14 +51,12 @@ class Printer:
 
     def _comparison(self, condition: Positive) -> str:
         """A threshold on a variable is compared exactly, however the type would round it."""
-        offset, rest = condition.value.as_coeff_Add()
-        slope, symbol = rest.as_coeff_Mul()
-        if not (symbol.is_Symbol and abs(slope) == 1):
-            return f"({self.expression(condition.value)} {'>' if condition.strict else '>='} {self.real.literal(0)})"
-        threshold = 0.0 - float(offset * slope)
-        rounds_up = (slope > 0) != condition.strict
-        rounded = self.real.inward(threshold, threshold)[0 if rounds_up else 1] + 0.0
-        operator = (">" if slope > 0 else "<") + ("" if condition.strict else "=")
+        equal = "" if condition.strict else "="
+        if (threshold := as_threshold(condition.value)) is None:
+            return f"({self.expression(condition.value)} >{equal} {self.real.literal(0)})"
+        symbol, mark, rises = threshold
+        rounded = self.real.inward(mark, mark)[0 if rises != condition.strict else 1] + 0.0
+        operator = (">" if rises else "<") + equal
         return f"({self.names[symbol]} {operator} {self.real.literal(rounded)})"
 
     def _count(self, node: sp.Expr) -> None:

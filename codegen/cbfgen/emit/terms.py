@@ -45,11 +45,7 @@ def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, A
 
 
 def _groups(problem: Problem, real: Real, learned: bool) -> list[tuple[str, Assignments]]:
-    """In float32 each term comes with a bound on its rounding error, and each level is lowered by its own."""
-
-    def error(value: sp.Expr) -> sp.Expr:
-        return sp.S.Zero if real == FLOAT64 else radius(value, {}, roundoff=real.roundoff)
-
+    """In float32 each term and level comes with a bound on its rounding error."""
     groups, levels = [], 0
     states = [state.name for state in problem.states]
     for k, certificate in enumerate(problem.certificates):
@@ -57,15 +53,13 @@ def _groups(problem: Problem, real: Real, learned: bool) -> list[tuple[str, Assi
         if learned and problem.learning.shared:
             values["slope"] = tuple(certificate.gradient[states.index(c.name)] for c in problem.channels)
         group = [(f"{key}[{k}][{i}]", value) for key, row in values.items() for i, value in enumerate(row)]
+        if certificate.weight is None:
+            group += [(f"level[{levels + i}]", level) for i, level in enumerate(certificate.levels)]
+            levels += len(certificate.levels)
         if real != FLOAT64:
             group += [
-                (f"{key}_error[{k}][{i}]", error(v)) for key, row in values.items() for i, v in enumerate(row)
+                (at.replace("[", "_error[", 1), radius(v, {}, roundoff=real.roundoff)) for at, v in group
             ]
-        if certificate.weight is None:
-            group += [
-                (f"level[{levels + i}]", level - error(level)) for i, level in enumerate(certificate.levels)
-            ]
-            levels += len(certificate.levels)
         kind = "Barrier {}: h = {}" if certificate.weight is None else "Goal {}: V = {}"
         groups.append((kind.format(certificate.name, certificate.text), group))
     width = max(len(channel.coordinates) for channel in problem.channels)

@@ -1,6 +1,172 @@
-def watched_quantities(problem):
-    return problem.channels
+"""What a user should know about a fit, in plain words and with the cure."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from cbfgen.arrays import Array
+from cbfgen.learning.beta import enough_to_calibrate
+from cbfgen.learning.labels import Labels, Steps, rms
+from cbfgen.learning.mismatch import mismatches
+from cbfgen.learning.model import Learned, Model
+from cbfgen.learning.selection import evenly
+from cbfgen.learning.window import NOISE_SHARE, label_noise, noise_share, sensor_noise
+from cbfgen.logs.run import Run
+
+_FEW = 20
+_STRETCH = 7
 
 
-def diagnose(*a):
-    return []
+def diagnose(model: Model, runs: Sequence[Run], steps: Steps, labels: Labels, window: float) -> list[str]:
+    """`steps` and `labels` are of the watched quantities, which begin with the channels."""
+    noise = label_noise(steps, sensor_noise(steps), window)
+    found = [
+        *mismatches(model.problem, runs, steps, labels, window, noise),
+        *_too_noisy(model, labels, noise, window),
+    ]
+    idle = _idle_inputs(model, labels)
+    found += [
+        f"the input '{name}' was never excited, so its gain stays uncertain. Log a run in which it varies."
+        for name in idle
+    ]
+    for name, region in zip(model.problem.regions.names, model.regions, strict=True):
+        found += _scarcity(model, name, len(region.labels))
+        if len(region.labels) >= _FEW:
+            found += _excitation(model, name, region, idle)
+            found += _gain_signs(model, name, region)
+            found += _unexplained(model, name, region, noise)
+    return found + list(_stretches(model, runs))
+
+
+def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Iterator[str]:
+    shares = noise_share(labels, noise)
+    names = [
+        f"'{c.name}'"
+        for c, share in zip(model.problem.channels, shares, strict=False)
+        if share > 4 * NOISE_SHARE
+    ]
+    if names:
+        cure = (
+            "Log longer runs, which allow a longer window"
+            if model.problem.learning.window is None
+            else 'Set window = "auto"'
+        )
+        yield (
+            f"with a window of {window:.3g} s the labels of {', '.join(names)} are mostly sensor noise, which can "
+            f"bias the learned input gain. {cure}."
+        )
+
+
+def _scarcity(model: Model, name: str, count: int) -> Iterator[str]:
+    learning = model.problem.learning
+    if count == 0:
+        yield f"region '{name}' has no data. It gets a wide prior, so the filter may be infeasible there. Log a run in it."
+    elif count < _FEW:
+        yield f"region '{name}' has little data, {count} label(s), so the filter is cautious there. Log more in it."
+    if count and learning.beta == "calibrated" and not enough_to_calibrate(count, learning.confidence):
+        yield (
+            f"region '{name}': {count} label(s) are too few to calibrate beta at {learning.confidence:g}, so all "
+            "regions' held-out errors were pooled for it. More logs would give it its own."
+        )
+
+
+def _idle_inputs(model: Model, labels: Labels) -> list[str]:
+    spreads = labels.u.std(axis=0) / model.input_sizes[1:]
+    return [u.name for u, spread in zip(model.problem.inputs, spreads, strict=True) if spread < 0.01]
+
+
+def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Sequence[str]) -> Iterator[str]:
+    """A gain can be told from the drift only by input that the state and the other inputs do not predict."""
+    problem, labels = model.problem, region.labels
+    idle = _idle_inputs(model, labels)
+    features = dict(pair for channel in problem.channels for pair in channel.coordinates)
+    points = _standard(problem.evaluator(list(features))(labels.x))
+    pairs = itertools.combinations_with_replacement(points.T, 2)
+    squares = [a * b for a, b in pairs] if (points.shape[1] + 2) ** 2 * 2 <= len(labels) else []
+    for index, variable in enumerate(problem.inputs):
+        if variable.name in idle:
+            if variable.name not in idle_everywhere:
+                yield f"the input '{variable.name}' was never excited in region '{name}', so its gain stays uncertain there. Vary it there."
+            continue
+        own = _standard(labels.u)[:, index]
+        design = np.column_stack(
+            [np.ones(len(own)), points, *squares, np.delete(_standard(labels.u), index, axis=1)]
+        )
+        free = rms(own - design @ np.linalg.lstsq(design, own, rcond=1e-9)[0])
+        if free < 0.05 and len(own) >= 3 * design.shape[1]:
+            yield (
+                f"in region '{name}' the input '{variable.name}' is so tied to the state that its gain cannot be told "
+                "apart from the drift. Log a run with steps or dither added to it, or with another controller."
+            )
+
+
+def _standard(columns: Array) -> Array:
+    spread = columns.std(axis=0)
+    return (columns - columns.mean(axis=0)) / np.where(
+        spread > 1e-12 * np.abs(columns).max(axis=0), spread, np.inf
+    )
+
+
+def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
+    problem, rows = model.problem, evenly(len(region.labels), 200)
+    goals = {goal.name for goal in problem.goals if not problem.learning.shared}
+    for channel, process in zip(problem.channels, region.processes, strict=True):
+        if channel.name in goals:
+            continue
+        mean, covariance = process.posterior.predict(process.posterior.points[rows])
+        nominal = problem.evaluator(channel.derivative)(region.labels.x[rows])
+        for i, variable in enumerate(problem.inputs, start=1):
+            # Where the model's own gain is near zero, its sign says nothing.
+            matters = np.abs(nominal[:, i]) > 0.3 * rms(nominal[:, i])
+            along = ((nominal + mean)[:, i] * np.sign(nominal[:, i]))[matters]
+            band = process.beta * np.sqrt(np.maximum(covariance[matters, i, i], 0))
+            subject = f"in region '{name}' the learned gain of '{variable.name}' on '{channel.name}'"
+            if (along < -band).sum() > len(along) / 2:
+                yield f"{subject} has the opposite sign to the model's. Check the input's sign in the logs and in [dynamics]."
+            elif (along <= band).sum() > len(along) / 2:
+                yield (
+                    f"{subject} has an uncertain sign, so the filter cannot count on that input there. "
+                    "Log larger and more varied inputs, or lower beta."
+                )
+
+
+def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iterator[str]:
+    for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
+        before, after = rms(process.posterior.labels), rms(process.held_out_error)
+        if after > 0.75 * before and before > max(2 * noise[c], 0.1 * rms(region.labels.nominal[:, c])):
+            yield (
+                f"in region '{name}' no model explains much of the error of '{channel.name}': on held-out labels it "
+                f"goes from {before:.3g} to {after:.3g}. A force may not be logged, or a feature or region be missing."
+            )
+
+
+def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[str]:
+    """Stretches whose held-out error is large beside the band, beside the rest of the logs, and beside the residual."""
+    rows = [(r.labels.run, r.labels.time) for r in model.regions]
+    run, time = (np.concatenate(column) for column in zip(*rows, strict=True))
+    order = np.lexsort((time, run))
+    run, time, odd = run[order], time[order], np.zeros(len(order), dtype=bool)
+    for processes in zip(*(region.processes for region in model.regions), strict=True):
+        error = np.concatenate([p.held_out_error for p in processes])[order]
+        latent = np.concatenate([p.held_out_variance - p.posterior.kernel.noise for p in processes])[order]
+        labels = np.concatenate([p.posterior.labels for p in processes])[order]
+        local, doubt = (np.sqrt(np.abs(uniform_filter1d(v, _STRETCH))) for v in (error**2, latent))
+        moving = np.abs(labels) > 0.1 * rms(labels)
+        if moving.any():
+            usual = np.quantile(local[moving], 0.25)
+            odd |= (
+                (local > 5 * usual) & (local > 3 * doubt) & (local > 0.7 * np.median(np.abs(labels[moving])))
+            )
+    for index in np.unique(run[odd]):
+        edges = np.flatnonzero(np.diff(odd & (run == index), prepend=False, append=False))
+        spans = [(time[a], time[b - 1]) for a, b in edges.reshape(-1, 2) if b - a >= _STRETCH]
+        if spans:
+            listed = ", ".join(f"{start:.4g} to {end:.4g} s" for start, end in spans[:5]) + ", ..." * (
+                len(spans) > 5
+            )
+            yield (
+                f"{runs[index].source}: no model explains {listed} (from its first sample). If the machine was pushed "
+                "or faulty then, cut that out of the log: it widens the band everywhere."
+            )

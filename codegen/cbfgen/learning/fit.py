@@ -11,8 +11,9 @@ from cbfgen.arrays import Array
 from cbfgen.errors import LogError, ModelError
 from cbfgen.learning import beta, priors
 from cbfgen.learning.basis import project
-from cbfgen.learning.diagnostics import diagnose, watched_quantities
+from cbfgen.learning.diagnostics import diagnose
 from cbfgen.learning.labels import Labels, Steps, one_step, windowed
+from cbfgen.learning.mismatch import watched_quantities
 from cbfgen.learning.model import Learned, Model, Process, barrier_scales, coordinates
 from cbfgen.learning.model_file import ModelSource, load_model
 from cbfgen.learning.posterior import Kernel, Posterior

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from cbfgen.errors import CbfgenError, ModelError
-from cbfgen.files import write_file
+from cbfgen.errors import ModelError
+from cbfgen.files import check_replaceable, write_file
 from cbfgen.learning.basis import Basis
 from cbfgen.learning.labels import Labels
 from cbfgen.learning.model import Learned, Model, Process, coordinates
@@ -38,10 +38,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
 
 
 def check_model_path(path: Path) -> None:
-    if path.is_dir() or (path.is_file() and path.stat().st_size and not _is_model(path)):
-        raise CbfgenError(
-            f"{path}: this exists and is not a cbfgen model, so it is left alone. Choose another name."
-        )
+    check_replaceable(path, b"cbfgen_format.npy", "a cbfgen model")
 
 
 def model_bytes(model: Model) -> bytes:
@@ -123,15 +120,6 @@ def _read(path: Path) -> Arrays:
     if not np.array_equal(stated, _checksum(arrays)):
         raise ModelError(f"{path}: the model was altered after it was written; its checksum differs. {cure}")
     return arrays
-
-
-def _is_model(path: Path) -> bool:
-    """By the name of its first member, which a damaged model still has."""
-    try:
-        with path.open("rb") as stream:
-            return b"cbfgen_format.npy" in stream.read(64)
-    except OSError:
-        return False
 
 
 def _checksum(arrays: Arrays) -> Any:

@@ -1,5 +1,6 @@
 """The figures that describe a fit, as plain data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,20 @@ from cbfgen.problem.variables import sample
 
 def summarise(model: Model, labels: Labels | None = None) -> dict[str, Any]:
     problem = model.problem
+    margins = {barrier.name: barrier.margin for barrier in problem.barriers}
     if labels is None:
         x = sample(problem.variables, 2000)
         low, high = np.nan_to_num(problem.limits, posinf=0, neginf=0)
         u = low + (high - low) * np.random.default_rng(1).random((len(x), len(low)))
-        return {
-            "regions": {},
-            "between_samples": {b.name: sinking(problem, b, x, u) for b in problem.barriers},
-        }
-    some = labels[evenly(len(labels), 20_000)]
+    else:
+        some = labels[evenly(len(labels), 20_000)]
+        x, u = some.x, some.u
+    summary = {
+        "between_samples": {b.name: sinking(problem, b, x, u) for b in problem.barriers},
+        "margins": margins,
+    }
+    if labels is None:
+        return {"regions": {}, **summary}
     regions = {}
     for r, (name, region) in enumerate(zip(problem.regions.names, model.regions, strict=True)):
         channels = {
@@ -41,11 +47,38 @@ def summarise(model: Model, labels: Labels | None = None) -> dict[str, Any]:
             "used": len(region.labels),
             "channels": channels,
         }
-    return {
-        "regions": regions,
-        "between_samples": {b.name: sinking(problem, b, some.x, some.u) for b in problem.barriers},
-        "unlabelled_strips": _strips(problem, labels.x),
-    }
+    return {"regions": regions, **summary, "unlabelled_strips": _strips(problem, labels.x)}
+
+
+def model_lines(summary: Mapping[str, Any]) -> list[str]:
+    """A summary in words."""
+    lines = [] if summary["regions"] else ["no logs: this is the nominal filter, which trusts the model"]
+    if summary["regions"]:
+        lines.append(
+            f"label window {summary['window']:.3g} s; errors are RMS, after learning on held-out labels"
+        )
+    for name, region in summary["regions"].items():
+        used = f", {region['used']:,} used" if region["used"] < region["labels"] else ""
+        lines.append(f"region {name}: {region['labels']:,} labels{used}")
+        for channel, fit in region["channels"].items():
+            errors = (
+                f"error {fit['error_before']:.3g} -> {fit['error_after']:.3g}"
+                if region["used"]
+                else "wide prior"
+            )
+            lines.append(f"  {channel}: {errors}, beta {fit['beta']:.3g}")
+    for strip in summary.get("unlabelled_strips", ()):
+        ends = [f"{word} {strip[word]:.5g}" for word in ("from", "to") if strip[word] is not None]
+        lines.append(f"border at {strip['of']} = {strip['border']:g}: no labels {' '.join(ends)}")
+    for barrier, depth in summary["between_samples"].items():
+        margin = summary["margins"][barrier]
+        advice = (
+            f"; margin = {1.5 * depth:.2g} would cover that"
+            if depth > margin
+            else "; its margin covers that" * (margin > 0)
+        )
+        lines.append(f"between samples, {barrier} can sink by about {depth:.2g}{advice}")
+    return lines
 
 
 def sinking(problem: Problem, barrier: Certificate, x: Array, u: Array) -> float:

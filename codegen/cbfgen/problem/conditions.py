@@ -51,6 +51,13 @@ def compared(*conditions: Condition) -> list[sp.Expr]:
     return list(dict.fromkeys(found))
 
 
+def as_threshold(value: sp.Expr) -> tuple[sp.Symbol, float, bool] | None:
+    """For a value that is linear in one variable: that variable, where the value is zero, and whether it rises."""
+    offset, rest = value.as_coeff_Add()
+    slope, symbol = rest.as_coeff_Mul()
+    return (symbol, 0.0 - float(offset) / float(slope), bool(slope > 0)) if symbol.is_Symbol else None
+
+
 def rewritten(condition: Condition, change: Callable[[sp.Expr], sp.Expr]) -> Condition:
     """The condition with `change` applied to each compared expression."""
     if isinstance(condition, Positive):

@@ -78,15 +78,15 @@ def certificate_warnings(barrier: Certificate, flow: Flow, dt: float) -> list[st
     """What a barrier's form leaves outside the guarantee."""
     found = []
     for signal in flow.signals:
-        if barrier.top.has(signal.symbol):
-            stated = barrier.levels[0].has(signal.symbol)
-            cure = (
-                "If it moves, make it a state whose rate is a signal."
-                if stated
-                else "Allow for its changes with `margin`."
-            )
+        if barrier.levels[0].has(signal.symbol):
             found.append(
-                f"barrier '{barrier.name}' depends on the signal '{signal.name}', which is taken to stand still. {cure}"
+                f"barrier '{barrier.name}' depends on the signal '{signal.name}', which is taken to stand still. "
+                "If it moves, make it a state whose rate is a signal."
+            )
+        elif barrier.top.has(signal.symbol):
+            found.append(
+                f"barrier '{barrier.name}' does not foresee changes in '{signal.name}'. If they are quick, allow "
+                "for them with `margin`."
             )
     fastest = max(initial_slope(alpha) for alpha in barrier.alphas)
     if fastest * dt > 1 + 1e-9:

@@ -78,4 +78,8 @@ def load_plant(
             scope.positive(table.noise.get(name, 0.0), "plant", "noise", name, or_zero=True) for name in names
         ),
         dynamics=tuple(truth(region) for region in regions),
+        scene={
+            name: scope.including(variables).expression(place, "plant", "scene", name)
+            for name, place in table.scene.items()
+        },
     )

@@ -41,6 +41,8 @@ class Plant:
     """Standard deviation, for each state and signal."""
     dynamics: tuple[tuple[sp.Expr, ...], ...]
     """For each region, the derivative of each state."""
+    scene: Mapping[str, sp.Expr]
+    """For pictures: where each body is along a line."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

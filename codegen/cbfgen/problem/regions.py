@@ -10,7 +10,16 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.problem.conditions import Condition, Positive, all_of, any_of, compared, holds, rewritten
+from cbfgen.problem.conditions import (
+    Condition,
+    Positive,
+    all_of,
+    any_of,
+    as_threshold,
+    compared,
+    holds,
+    rewritten,
+)
 from cbfgen.problem.numeric import Evaluator, vectorised
 from cbfgen.problem.radius import radius
 from cbfgen.problem.variables import Variable, sample
@@ -65,7 +74,7 @@ class Regions:
         for value in compared(*self.conditions):
             below, above = self.border(value, points)
             beside = np.vstack([2 * below - above, 2 * above - below])
-            found += [(beside, self.holding(beside)), (above, self._on_border(value, above))]
+            found += [(beside, self.holding(beside)), (above, self._on_border(above))]
         return np.vstack([x for x, _ in found]), np.vstack([inside for _, inside in found])
 
     def border(self, value: sp.Expr, points: Array, halvings: int = 36) -> tuple[Array, Array]:
@@ -79,11 +88,10 @@ class Regions:
             middle = (below + above) / 2
             negative = evaluate(middle) < 0
             below, above = np.where(negative, middle, below), np.where(negative, above, middle)
-        # A sign change across a pole or a jump is a border too, but one with no state on it.
         return below, above
 
-    def _on_border(self, value: sp.Expr, x: Array) -> Mask:
-        """The regions that hold at `x` if `value` is taken as exactly zero there."""
+    def _on_border(self, x: Array) -> Mask:
+        """The regions that hold at `x` if the comparisons that are nearly ties there are taken as ties."""
         expressions = compared(*self.conditions)
         evaluate = self._evaluator(expressions)
         levels = evaluate(x)
@@ -97,11 +105,9 @@ class Regions:
         marks: dict[sp.Symbol, set[float]] = {variable.symbol: set() for variable in self.variables}
         for value in compared(*conditions):
             if value.free_symbols:
-                offset, rest = value.as_coeff_Add()
-                slope, symbol = rest.as_coeff_Mul()
-                if not symbol.is_Symbol:
+                if (threshold := as_threshold(value)) is None:
                     return None
-                marks[symbol].add(-float(offset) / float(slope) + 0.0)
+                marks[threshold[0]].add(threshold[1])
         axes = [_axis(variable, marks[variable.symbol], within_range) for variable in self.variables]
         return np.array(list(itertools.product(*axes))) if math.prod(map(len, axes)) <= _MAX_CELLS else None
 

@@ -19,7 +19,7 @@ _SYSTEM_HEADERS = re.compile(
 def _scalar(value: Any) -> float | str:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("expected a number, or an expression in quotes")
-    if not isinstance(value, str) and (abs(value) > 1e308 and abs(value) != math.inf or value != value):
+    if not isinstance(value, str) and ((abs(value) > 1e308 and abs(value) != math.inf) or value != value):
         raise ValueError("expected a number that floating point can hold")
     return value if isinstance(value, str) else float(value)
 
@@ -105,6 +105,7 @@ class PlantTable(TruthTable):
     noise: dict[str, Scalar] = {}
     signals: dict[str, Scalar] = {}
     regions: dict[str, TruthTable] = {}
+    scene: dict[Label, Scalar] = {}
 
 
 class ProblemFile(Table):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.checking.feasibility import explain
 from cbfgen.errors import CbfgenError
 from cbfgen.files import write_file
 from cbfgen.learning.model_file import load_model
@@ -159,12 +160,14 @@ def simulate(
     log: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Drive [plant] with a bundle's compiled filter. `plant(t, x, u)` replaces the true dynamics."""
-    controller = compiled(load(directory))
-    problem = load_model(directory).problem
+    safety_filter, problem = load(directory), load_model(directory).problem
+    controller = compiled(safety_filter)
     trajectory = Trajectory(problem, list(drive(Simulator(problem, plant), controller, seed=seed)))
     if log is not None:
         trajectory.write(Path(log))
-    return trajectory.outcome()
+    stuck = next((sample for sample in trajectory.samples if sample.status == Status.INFEASIBLE), None)
+    why = stuck and {"time": stuck.time, **explain(safety_filter, stuck.measured)}
+    return trajectory.outcome() | {"first_infeasible": why}
 
 
 def outcome_line(outcome: dict[str, Any]) -> str:

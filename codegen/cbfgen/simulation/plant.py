@@ -17,9 +17,11 @@ Dynamics = Callable[[float, Array, Array], ArrayLike]
 """(t, x, u) -> the states' derivatives. x holds the states, then the signals."""
 
 _TOLERANCE = 1e-7
-_CROSSING_HALVINGS = 24
+_CROSSING_HALVINGS = 20
 _MOST_CROSSINGS = 4
 _MOST_PIECES = 256
+_NUDGE = 1e-3
+_SLIDING_PIECES = 25
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,10 @@ class Simulator:
         """Hold `u` for one period. Returns the states at each border crossing within it, and at its end."""
         end, visited = t + self.problem.dt, []
         region = self.region(self.with_signals(t, states))
-        for crossing in range(_MOST_CROSSINGS + 1):
+        for _ in range(_MOST_CROSSINGS):
             reached, pieces = self._integrate(t, end - t, states, u, region)
             after = self.region(self.with_signals(end, reached))
             if after in (region, -1) or not np.isfinite(reached).all():
-                break
-            if crossing == _MOST_CROSSINGS:
-                reached = self._slide(t, end - t, states, u)
                 break
             early, late = 0.0, end - t
             for _ in range(_CROSSING_HALVINGS):
@@ -79,6 +78,12 @@ class Simulator:
                     late, reached, after = middle, there, beyond
             t, states, region = t + late, reached, after
             visited.append(states)
+            nudge = _NUDGE * self.problem.dt
+            if self.region(self.with_signals(t + nudge, self._slide(t, nudge, states, u, 1))) != region:
+                reached = self._slide(t, end - t, states, u, _SLIDING_PIECES)
+                break
+        else:
+            reached = self._slide(t, end - t, states, u, _SLIDING_PIECES)
         return [wrap(self.problem.states, point) for point in [*visited, reached]]
 
     def _integrate(self, t: float, span: float, states: Array, u: Array, region: int) -> tuple[Array, int]:
@@ -91,7 +96,7 @@ class Simulator:
                 return fine, pieces // 2
             coarse = fine
 
-    def _slide(self, t: float, span: float, states: Array, u: Array, pieces: int = 50) -> Array:
+    def _slide(self, t: float, span: float, states: Array, u: Array, pieces: int) -> Array:
         """Where both sides push back across a border, as dry friction does, small steps follow it."""
         for piece in range(pieces):
             now = t + span * piece / pieces

@@ -1,0 +1,41 @@
+from .checking.build import build
+from .checking.feasibility import exact_condition, explain, necessary_condition, sufficient_condition
+from .checking.feasible_map import plot_feasibility
+from .checking.reference import Reference
+from .checking.verify import verify
+from .emit.bundle import generate
+from .errors import CbfgenError
+from .learning.fit import fit
+from .learning.model import Model
+from .learning.model_file import load_model, save_model
+from .logs.describe import describe_logs
+from .problem.load import load_problem
+from .problem.problem import Problem
+from .simulation.closed_loop import simulate
+from .simulation.compare import compare
+from .simulation.demo import demo
+from .simulation.episodes import learn
+
+__all__ = [
+    "CbfgenError",
+    "Model",
+    "Problem",
+    "Reference",
+    "build",
+    "compare",
+    "demo",
+    "describe_logs",
+    "exact_condition",
+    "explain",
+    "fit",
+    "generate",
+    "learn",
+    "load_model",
+    "load_problem",
+    "necessary_condition",
+    "plot_feasibility",
+    "save_model",
+    "simulate",
+    "sufficient_condition",
+    "verify",
+]

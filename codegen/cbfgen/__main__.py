@@ -1,0 +1,3 @@
+from cbfgen.cli.main import main
+
+main()

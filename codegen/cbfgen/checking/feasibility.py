@@ -1,0 +1,106 @@
+"""When a barrier's cone admits an input, and why a step is infeasible.
+
+The three conditions are the paper's, for one cone and inputs without limits. Write y' spread y = |w|^2 + s^2 with
+w affine in u, and mean . y = d + gamma . w. The best margin is then d - s sqrt(1 - |gamma|^2), or unbounded.
+"""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbfgen.errors import CbfgenError
+from cbfgen_runtime import Cone, Filter, Status, load
+
+_CURES = {
+    "data": "too little data here: the learned mean allows a safe input, but not with its uncertainty. "
+    "Log runs near this state with varied inputs.",
+    "actuator": "too little actuator: no input within the limits has enough effect, even with no uncertainty. "
+    "Lower the barrier's rate so that it acts earlier, or raise the limits.",
+    "conflict": "barriers in conflict: each can be kept alone, but no input keeps them together. "
+    "Leave room between them.",
+}
+
+
+def exact_condition(cone: Cone) -> bool:
+    """Whether some u has mean . y >= 0 and y' (spread - mean mean') y <= 0, which is to satisfy the cone."""
+    gamma, level, floor = _reduced(cone)
+    if gamma >= 1:
+        return gamma > 1 or level > 0 or (level == 0 and floor == 0)
+    return level >= floor * math.sqrt(1 - gamma**2)
+
+
+def necessary_condition(cone: Cone) -> bool:
+    """mean spread^-1 mean' >= 1, where the mean includes alpha(h). If it fails, no input satisfies the cone."""
+    gamma, level, floor = _reduced(cone)
+    return gamma >= 1 or level**2 >= floor**2 * (1 - gamma**2)
+
+
+def sufficient_condition(cone: Cone) -> bool:
+    """The input block of spread - mean mean' has a negative eigenvalue: a large enough input then satisfies it.
+
+    The paper asks that the block be negative definite, which it cannot be with two or more inputs.
+    """
+    return _reduced(cone)[0] > 1
+
+
+def _reduced(cone: Cone) -> tuple[float, float, float]:
+    """|gamma|, d and s. |gamma| is infinite where an input acts with no uncertainty."""
+    mean, spread = np.asarray(cone.mean, dtype=float), np.asarray(cone.spread, dtype=float)
+    units = np.sqrt(np.maximum(np.diag(spread)[1:], 0))
+    units = np.where(units > 0, units, np.where(mean[1:] != 0, np.abs(mean[1:]), 1.0))
+    values, vectors = np.linalg.eigh(spread[1:, 1:] / np.outer(units, units))
+    gains, coupling = (mean[1:] / units) @ vectors, (spread[0, 1:] / units) @ vectors
+    uncertain = values > 1e-13
+    if (np.abs(gains[~uncertain]) > 1e-9 * np.linalg.norm(gains)).any():
+        return math.inf, 0.0, 0.0
+    gamma, shift = (part[uncertain] / np.sqrt(values[uncertain]) for part in (gains, coupling))
+    return (
+        float(np.linalg.norm(gamma)),
+        float(mean[0] - gamma @ shift),
+        math.sqrt(max(spread[0, 0] - shift @ shift, 0)),
+    )
+
+
+def explain(bundle: Filter | str | os.PathLike[str], x: ArrayLike) -> dict[str, Any]:
+    """Whether a step at `x` is feasible. If not, its `cause` is "data", "actuator" or "conflict"."""
+    compiled = bundle if isinstance(bundle, Filter) else load(bundle)
+    manifest = compiled.manifest
+    try:
+        cones = dict(list(compiled.cones(x).items())[len(manifest["goals"]) :])
+    except ValueError as error:
+        raise CbfgenError(f"{manifest['name']}: {error}.") from None
+    if compiled.step(x).status != Status.INFEASIBLE:
+        return {
+            "feasible": True,
+            "cause": None,
+            "barriers": [],
+            "message": "an input satisfies every barrier here.",
+        }
+    from cbfgen.checking.socp import ConeProgram  # CVXPY is slow to import
+
+    low, high = np.array(list(manifest["limits"].values()), dtype=float).T
+    low, high, ones = np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf), np.ones(len(low))
+    limited, unlimited = (
+        ConeProgram(low, high, ones, []),
+        ConeProgram(-np.inf * ones, np.inf * ones, ones, []),
+    )
+    certain = {name: Cone(cone.mean, 0 * cone.spread) for name, cone in cones.items()}
+
+    def holds(program: ConeProgram, chosen: dict[str, Cone]) -> bool:
+        scales = [manifest["scales"][name.partition("@")[0]] for name in chosen]
+        return program.best_margin(list(chosen.values()), scales)[0] >= -manifest["tolerance"]
+
+    if holds(limited, certain):
+        cause, program, culprits = "data", limited, cones
+    elif holds(unlimited, certain) or not all(exact_condition(cone) for cone in certain.values()):
+        cause, program, culprits = "actuator", limited, certain
+    else:
+        cause, program, culprits = "conflict", unlimited, certain
+    for name in list(culprits):
+        others = {other: cone for other, cone in culprits.items() if other != name}
+        culprits = others if others and not holds(program, others) else culprits
+    message = f"{', '.join(culprits)}: {_CURES[cause]}"
+    return {"feasible": False, "cause": cause, "barriers": list(culprits), "message": message}

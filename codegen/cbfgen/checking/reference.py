@@ -1,0 +1,104 @@
+"""The filter in plain Python: the exact posterior, and the cone program in CVXPY with Clarabel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbfgen.arrays import Array, Mask
+from cbfgen.checking.socp import ConeProgram, Solution
+from cbfgen.learning.model import coordinates
+from cbfgen.learning.model_file import ModelSource, load_model
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import wrap
+from cbfgen_runtime import Cone, Result, Status
+
+
+def cone_program(problem: Problem) -> ConeProgram:
+    return ConeProgram(*problem.limits, problem.cost, [goal.weight or 0.0 for goal in problem.goals])
+
+
+class Reference:
+    """Has the compiled filter's `step` and `cones`, which are its public methods, and is far slower."""
+
+    def __init__(self, model: ModelSource) -> None:
+        self._model = load_model(model)
+        problem = self._problem = self._model.problem
+        self._program = cone_program(problem)
+        self._nominal = problem.evaluator([term for c in problem.certificates for term in c.nominal])
+        self._levels = problem.evaluator([level for barrier in problem.barriers for level in barrier.levels])
+        learned = [
+            index
+            for index, state in enumerate(problem.states)
+            if state.name in {c.name for c in problem.channels}
+        ]
+        self._slopes = problem.evaluator(
+            [c.gradient[index] for c in problem.certificates for index in learned]
+        )
+
+    def cones(self, x: ArrayLike) -> dict[str, Cone]:
+        return self.cones_at(np.asarray(x, dtype=float).reshape(1, -1))[0]
+
+    def step(self, x: ArrayLike, u_ref: ArrayLike | None = None) -> Result:
+        problem = self._problem
+        state = np.asarray(x, dtype=float).reshape(1, -1)
+        wanted = np.zeros(len(problem.inputs)) if u_ref is None else np.asarray(u_ref, dtype=float).ravel()
+        is_within = all(
+            v.periodic or v.low <= value <= v.high
+            for v, value in zip(problem.variables, state[0], strict=True)
+        )
+        region, status, fallback = None, Status.BAD_INPUT, np.array(problem.fallback)
+        if np.isfinite(state).all() and np.isfinite(wanted).all():
+            cones, levels = list(self.cones(state).values()), self.levels_at(state)
+            if not cones:
+                status = Status.NO_REGION
+            elif all(np.isfinite(part).all() for cone in [*cones, levels] for part in cone):
+                region = problem.regions.names[
+                    problem.regions.holding(wrap(problem.variables, state))[0].argmax()
+                ]
+                u, status, margin = self.solve(cones, wanted)
+                if status != Status.NOT_CONVERGED:
+                    status = Status.OUTSIDE if status > 0 and (levels < 0).any() else status
+                    return Result(u, status, region, margin, 0, not is_within)
+        return Result(fallback, status, region, 0.0, 0, not is_within)
+
+    def solve(self, cones: Sequence[Cone], u_ref: Array) -> Solution:
+        goals = len(self._problem.goals)
+        scales = np.resize(self._model.scales, len(cones) - goals).tolist()
+        return self._program.solve(cones[:goals], cones[goals:], scales, u_ref)
+
+    def levels_at(self, x: Array) -> Array:
+        return self._levels(wrap(self._problem.variables, x))
+
+    def cones_at(self, x: Array) -> list[dict[str, Cone]]:
+        """For each state, the goals of the first region that holds, then the barriers of each enforced region."""
+        problem, x = self._problem, wrap(self._problem.variables, x)
+        holding, enforced = problem.regions.holding(x), problem.regions.enforced(x)
+        blocks = [self._region_cones(region, x, rows) for region, rows in enumerate(enforced.T)]
+        found = []
+        for row in range(len(x)):
+            regions = [*np.flatnonzero(holding[row]), *np.flatnonzero(enforced[row] & ~holding[row])]
+            cones = {}
+            for slot, region in enumerate(regions if holding[row].any() else ()):
+                suffix = f"@{problem.regions.names[region]}" if len(regions) > 1 else ""
+                for k, certificate in enumerate(problem.certificates):
+                    if slot == 0 or certificate.weight is None:
+                        cones[certificate.name + suffix] = Cone(*(part[row, k] for part in blocks[region]))
+            found.append(cones)
+        return found
+
+    def _region_cones(self, region: int, x: Array, rows: Mask) -> tuple[Array, Array]:
+        """Means (N, certificates, m+1) and spreads (N, certificates, m+1, m+1), learned at `rows`."""
+        problem, count = self._problem, len(self._problem.certificates)
+        mean = self._nominal(x).reshape(len(x), count, -1)
+        spread = np.zeros((*mean.shape, mean.shape[-1]))
+        if self._model.regions and rows.any():
+            slopes = np.broadcast_to(np.eye(count), (rows.sum(), count, count))
+            if problem.learning.shared:
+                slopes = self._slopes(x[rows]).reshape(rows.sum(), count, -1)
+            for c, process in enumerate(self._model.regions[region].processes):
+                learned, covariance = process.posterior.predict(coordinates(problem, c, x[rows]))
+                covariance[:, 0, 0] += process.added_noise
+                mean[rows] += slopes[:, :, c, None] * learned[:, None]
+                spread[rows] += (process.beta * slopes[:, :, c, None, None]) ** 2 * covariance[:, None]
+        return mean, spread

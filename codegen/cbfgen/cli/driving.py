@@ -1,0 +1,127 @@
+"""The commands that try a filter: demo, simulate, learn, compare and explain."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cbfgen.cli.options import Bundle, FlashBudget, Folder, Posterior, ProblemFile, RealType, Seed, Solver
+from cbfgen.cli.output import JsonFlag, finish
+from cbfgen.errors import CbfgenError
+
+
+def demo(output: Folder = Path("demo"), as_json: JsonFlag = False) -> None:
+    """The whole job on the cruise control, from nothing."""
+    from cbfgen.checking.build import build_lines
+    from cbfgen.simulation.closed_loop import outcome_line
+    from cbfgen.simulation.demo import demo
+
+    result = demo(output)
+    lines = build_lines(result) + [
+        f"{run} filter: {outcome_line(result[run])}" for run in ("nominal", "learned") if run in result
+    ]
+    lines += [f"both runs are drawn in {result['figure']}"] if "figure" in result else []
+    finish(result, lines, as_json=as_json, passed=result["passed"])
+
+
+def simulate(
+    directory: Bundle,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="LOG", help="The CSV log to write.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Drive the problem's plant with the compiled filter."""
+    from cbfgen.simulation.closed_loop import outcome_line, simulate
+
+    result = simulate(directory, seed=seed, log=output)
+    lines = [outcome_line(result)]
+    if why := result["first_infeasible"]:
+        lines.append(f"first infeasible at {why['time']:g} s. {why['message']}")
+    finish(result, lines, as_json=as_json, passed=result["safe"])
+
+
+def learn(
+    problem: ProblemFile,
+    output: Folder,
+    max_episodes: Annotated[int, typer.Option(min=1, help="The nominal run counts as the first.")] = 10,
+    seed: Seed = 0,
+    solver: Solver = "direct",
+    posterior: Posterior = "compact",
+    real: RealType = "float64",
+    flash_budget: FlashBudget = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Learn in episodes on the problem's plant, until a whole run is safe."""
+    from cbfgen.checking.build import build_lines
+    from cbfgen.simulation.closed_loop import outcome_line
+    from cbfgen.simulation.episodes import learn
+
+    result = learn(
+        problem,
+        output,
+        seed=seed,
+        max_episodes=max_episodes,
+        solver=solver,
+        posterior=posterior,
+        real=real,
+        flash_budget=flash_budget,
+    )
+    lines = [
+        f"episode {k}, {run['controller']}: {outcome_line(run)}"
+        for k, run in enumerate(result["episodes"], 1)
+    ]
+    lines += [result["verdict"], *(build_lines(result) if result["safe"] else [])]
+    finish(result, lines, as_json=as_json, passed=result["passed"])
+
+
+def compare(
+    problem: ProblemFile,
+    output: Folder,
+    state: Annotated[list[str] | None, typer.Option(help="A state to draw; repeat it for more.")] = None,
+    seed: Seed = 0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Compare the nominal filter, a single GP, the piecewise GP and the oracle."""
+    from cbfgen.simulation.closed_loop import outcome_line
+    from cbfgen.simulation.compare import compare
+
+    result = compare(problem, output, seed=seed, states=state or ())
+    lines = [f"{name}: {outcome_line(run)}" for name, run in result["controllers"].items()]
+    lines.append(f"wrote compare.json, logs and figures to {output}")
+    finish(result, lines, as_json=as_json, passed=result["controllers"]["piecewise_gp"]["safe"])
+
+
+def explain(
+    directory: Bundle,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Others are as typically logged.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PNG", help="Draw a map here.")
+    ] = None,
+    axis: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Give two, to choose the map's axes.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Say why the filter is infeasible at a state, and draw where it is feasible."""
+    from cbfgen.checking.feasibility import explain
+    from cbfgen.checking.feasible_map import plot_feasibility, state_at
+    from cbfgen.learning.model_file import load_model
+    from cbfgen.problem.variables import describe
+
+    try:
+        pairs = [pair.split("=") for group in at or () for pair in group.split(",")]
+        given = {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise CbfgenError("--at takes a name and a number, as in --at v=12.5.") from None
+    model = load_model(directory)
+    x = state_at(model, given)
+    result = explain(directory, x) | {"x": x}
+    lines = [f"at {describe(model.problem.variables, x)}: {result['message']}"]
+    if output:
+        plot_feasibility(directory, output, axes=axis or (), at=given)
+        lines.append(f"wrote {output}")
+    finish(result, lines, as_json=as_json)

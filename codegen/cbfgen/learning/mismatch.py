@@ -1,0 +1,154 @@
+"""Signs that the logs and the problem do not fit together: ranges, units, delay, and derivatives taken on trust."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.learning.labels import Labels, Steps, hann, rms
+from cbfgen.learning.selection import evenly
+from cbfgen.logs.run import Run
+from cbfgen.problem.certificates import Channel, Flow
+from cbfgen.problem.problem import Problem
+
+_MOST_WINDOWS = 3000
+_UNIT_CURE = "That is likely a unit mistake. Convert the columns under [log.columns]."
+
+
+def watched_quantities(problem: Problem) -> list[Channel]:
+    """The channels, then the states, then each barrier's levels below its top."""
+    flow = Flow(problem.states, problem.signals, problem.dynamics)
+    states = [
+        Channel(s.name, s.symbol, row, ()) for s, row in zip(problem.states, problem.dynamics, strict=True)
+    ]
+    lower = [
+        Channel(b.name, level, flow.along(flow.gradient(level)), ())
+        for b in problem.barriers
+        for level in b.levels[:-1]
+    ]
+    return [*problem.channels, *states, *lower]
+
+
+def mismatches(
+    problem: Problem, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
+) -> Iterator[str]:
+    some = labels[evenly(len(labels), _MOST_WINDOWS)]
+    yield from _ranges(problem, runs)
+    yield from _units(problem, some)
+    yield from _trusted(problem, some, noise, float(np.median(steps.periods)))
+    yield from _delay(problem, steps, window)
+
+
+def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[str]:
+    logged = np.vstack([np.hstack([run.x, run.u]) for run in runs])
+    for variable, values in zip(problem.variables + problem.inputs, logged.T, strict=True):
+        span = variable.span if np.isfinite(variable.span) else float(np.ptp(values))
+        beyond = np.maximum(variable.low - values, values - variable.high)
+        seen = f"'{variable.name}' runs from {values.min():.4g} to {values.max():.4g} in the logs"
+        stated = f"its stated range [{variable.low:g}, {variable.high:g}]"
+        if (share := float((beyond > 0.02 * span).mean())) > 0:
+            is_far = np.quantile(beyond, 0.9) > span
+            cure = _UNIT_CURE if is_far else "Widen the range, or check the column."
+            yield f"{seen}, outside {stated} in {100 * share:.2g} % of the samples. {cure}"
+        elif variable in problem.states and 0 < np.abs(values).max() < 0.002 * span:
+            yield f"{seen}, a sliver of {stated}. Narrow the range; or, if this is a unit mistake, convert it under [log.columns]."
+
+
+def _units(problem: Problem, labels: Labels) -> Iterator[str]:
+    """Regress each state's measured derivative on its nominal terms. No model is wrong by an order of magnitude."""
+    first = len(problem.channels)
+    for index, (state, row) in enumerate(zip(problem.states, problem.dynamics, strict=True)):
+        measured = (labels.residual + labels.nominal)[:, first + index]
+        terms = np.nan_to_num(problem.evaluator(row)(labels.x)) * labels.y
+        factors, errors = _regression(np.column_stack([terms, np.ones(len(terms))]), measured)
+        is_kinematic = row[0].is_Symbol and not any(row[1:])
+        for i, source in enumerate([row[0], *(u.name for u in problem.inputs)]):
+            size, is_clear = abs(factors[i]), abs(factors[i]) > 8 * errors[i]
+            if is_clear and (
+                (i > 0 and not 1 / 15 < size < 15) or (is_kinematic and not 0.6 < factors[i] < 1.6)
+            ):
+                yield f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much as [dynamics] says. {_UNIT_CURE}"
+
+
+def _regression(design: Array, measured: Array) -> tuple[Array, Array]:
+    """Least-squares factors and their standard errors, which are huge for columns that others repeat."""
+    sizes = np.where(rms(design) > 0, rms(design), 1.0)
+    scaled = design / sizes
+    inverse = np.linalg.inv(scaled.T @ scaled + 1e-10 * len(scaled) * np.eye(len(sizes)))
+    factors = inverse @ (scaled.T @ measured)
+    scatter = max(float(rms(measured - scaled @ factors)), 0.01 * float(rms(measured)))
+    return factors / sizes, scatter * np.sqrt(np.diag(inverse) * max(1, len(scaled) / 100)) / sizes
+
+
+def _trusted(problem: Problem, labels: Labels, noise: Array, period: float) -> Iterator[str]:
+    """Derivatives whose error no GP learns must be right."""
+    watched, first = watched_quantities(problem), len(problem.channels)
+    sizes = rms(problem.evaluator([quantity.value for quantity in watched])(labels.x))
+    error, nominal = rms(labels.residual), rms(labels.nominal)
+    is_wrong = error**2 - (2 * noise) ** 2 > (0.05 * nominal + 1e-7 * sizes / period) ** 2
+    learned = {channel.name for channel in problem.channels}
+    for index in np.flatnonzero(is_wrong[first:]):
+        name, figures = (
+            watched[first + index].name,
+            f"{error[first + index]:.3g} RMS beside {nominal[first + index]:.3g}",
+        )
+        if index >= len(problem.states):
+            yield (
+                f"barrier '{name}': the logs show that the model is wrong in a lower derivative, by {figures}. Only the "
+                "last derivative is learned, so the guarantee does not hold. Correct the kinematics in [dynamics]."
+            )
+        elif (
+            problem.learning.shared
+            and name not in learned
+            and any(b.gradient[index] != 0 for b in problem.barriers)
+        ):
+            yield (
+                f"the model's derivative of '{name}' is wrong by {figures}, and a barrier depends on it. "
+                "Add it to [learning] learn, or correct [dynamics]."
+            )
+
+
+def _delay(problem: Problem, steps: Steps, window: float) -> Iterator[str]:
+    """Whether a linear model of the driven states fits much better with the inputs shifted in time."""
+    source, period = steps.labels, float(np.median(steps.periods))
+    rows = max(steps.windows(max(window / 2, 2 * period)), key=len, default=np.empty((0, 1), dtype=np.intp))
+    rows = rows[evenly(len(rows), min(_MOST_WINDOWS, 300_000 // rows.shape[1]))]
+    if len(rows) < 10 * (len(problem.variables) + len(problem.inputs) + 2):
+        return
+    weights = hann(rows.shape[1]) / hann(rows.shape[1]).sum()
+    clock = source.time + source.run * (source.time.max() + 100 * period + 1)
+    x = source.x[rows].reshape(rows.size, -1)
+    lags = period * np.unique(np.rint(np.append(0, np.geomspace(1, max(4, min(0.5 / period, 500)), 16))))
+    lags = np.append(lags, -lags[(lags > 0) & (lags <= problem.log.input_delay + period / 2)])
+
+    def averaged(values: Array) -> Array:
+        return np.einsum("k,wk...->w...", weights, values.reshape(*rows.shape, *values.shape[1:]))
+
+    regions = np.eye(len(problem.regions.names))[source.region[rows[:, 0]]]
+    misfit = []
+    for index, row in enumerate(problem.dynamics):
+        if any(gain != 0 for gain in row[1:]):
+            column = len(problem.channels) + index
+            measured = averaged((source.residual[rows, column] + source.nominal[rows, column]).ravel())
+            terms = np.nan_to_num(problem.evaluator(row)(x))
+            fixed = np.column_stack([regions, averaged(terms[:, 0]), averaged(x - x.mean(axis=0))])
+            errors = []
+            for lag in lags:
+                earlier = np.minimum(
+                    np.searchsorted(clock, clock[rows.ravel()] - lag - period / 2), len(clock) - 1
+                )
+                pushes = averaged(terms[:, 1:] * source.u[earlier])
+                design = np.column_stack(
+                    [fixed, (regions[:, :, None] * pushes[:, None]).reshape(len(rows), -1)]
+                )
+                errors.append(
+                    rms(measured - design @ _regression(design, measured)[0]) + 0.02 * rms(measured)
+                )
+            misfit.append(np.array(errors) / (errors[0] or 1.0))
+    best = int(np.mean(misfit, axis=0).argmin())
+    if np.mean(misfit, axis=0)[best] < 0.8 and best:
+        yield (
+            f"the logs fit much better if the inputs act {lags[best] + problem.log.input_delay:.3g} s after they are logged. "
+            f"If they do, set [log] input_delay = {lags[best] + problem.log.input_delay:.3g}. The filter itself does not "
+            "predict over a delay, so allow for it with `margin`."
+        )

@@ -1,0 +1,114 @@
+"""The paper's comparison: the nominal QP, one GP for all regions, the piecewise GP, and the oracle."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgen.emit.bundle import bundle_files, compile_files
+from cbfgen.emit.options import Options
+from cbfgen.errors import CbfgenError, suggest
+from cbfgen.figures import check_figure_path, save_figure
+from cbfgen.files import check_replaceable, to_json, write_file
+from cbfgen.learning.fit import fit_runs
+from cbfgen.learning.labels import rms
+from cbfgen.learning.model import Model
+from cbfgen.problem.document import Document
+from cbfgen.problem.load import ProblemSource, build_problem, load_problem
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import unwrap
+from cbfgen.progress import progress
+from cbfgen.simulation.closed_loop import Trajectory, compiled, drive
+from cbfgen.simulation.episodes import run_episodes
+from cbfgen.simulation.oracle import oracle
+from cbfgen.simulation.panels import panels
+from cbfgen.simulation.plant import Dynamics, Simulator
+from cbfgen.simulation.scene import save_animation, snapshots
+
+_FIGURES = ("compare.png", "closest_approach.png", "compare.gif")
+
+
+def compare(
+    problem: ProblemSource,
+    directory: str | os.PathLike[str],
+    *,
+    plant: Dynamics | None = None,
+    seed: int = 0,
+    states: Sequence[str] = (),
+) -> dict[str, Any]:
+    """Write compare.json, each controller's log, and figures that show `states` (default: the certificates')."""
+    problem, folder = load_problem(problem), Path(directory)
+    names = [variable.name for variable in problem.variables]
+    for name in states:
+        if name not in names:
+            raise CbfgenError(f"--state: '{name}' is not a state or signal; {suggest(name, names)}.")
+    check_replaceable(folder / "compare.json", b'"controllers"', "an earlier comparison")
+    for name in _FIGURES:
+        check_figure_path(folder / name)
+    result, runs = run_controllers(Simulator(problem, plant), seed)
+    write_file(folder / "compare.json", to_json(result) + "\n")
+    for name, run in runs.items():
+        run.write(folder / f"{name}.csv")
+    progress("drawing")
+    save_figure(panels(runs, states, shaded_by="piecewise_gp"), folder / _FIGURES[0])
+    save_figure(snapshots(runs), folder / _FIGURES[1])
+    save_animation(runs, folder / _FIGURES[2])
+    return result
+
+
+def run_controllers(simulator: Simulator, seed: int) -> tuple[dict[str, Any], dict[str, Trajectory]]:
+    """Both GPs train on the runs that the piecewise GP's episodes gathered. All four meet the same noise."""
+    problem = simulator.problem
+    episodes = run_episodes(simulator, Options(), seed=seed)
+    piecewise = episodes[-1].model
+    data = [episode.trajectory.as_run(f"episode {k}") for k, episode in enumerate(episodes[:-1], 1)]
+    single = fit_runs(_without_regions(piecewise), data)
+    controllers = {
+        "nominal": compiled(compile_files(episodes[0].files)),
+        "single_gp": compiled(compile_files(bundle_files(single, Options()))),
+        "piecewise_gp": compiled(compile_files(episodes[-1].files)),
+        "oracle": oracle(simulator, piecewise),
+    }
+    runs = {}
+    for name, controller in controllers.items():
+        progress(f"driving with {name}")
+        runs[name] = Trajectory(problem, list(drive(simulator, controller, seed=seed + 500_000)))
+    result = {
+        "controllers": {name: run.outcome() | _manner(run, runs["oracle"]) for name, run in runs.items()},
+        "training_runs": len(data),
+        "samples": [len(run.time) for run in data],
+        "labels": {name: region["labels"] for name, region in piecewise.summary["regions"].items()},
+        "warnings": piecewise.warnings,
+    }
+    return result, runs
+
+
+def _without_regions(model: Model) -> Problem:
+    """The same problem, settings and label window, with one region."""
+    problem = model.problem
+    learning = {key: value for key, value in problem.definition.get("learning", {}).items() if key != "guard"}
+    learning["window"] = model.summary["window"]
+    if problem.learning.norm_bounds:
+        learning["norm_bound"] = max(problem.learning.norm_bounds.values())
+    rest = {key: value for key, value in problem.definition.items() if key not in ("regions", "plant")}
+    return build_problem(Document(problem.source, rest | {"learning": learning}))
+
+
+def _manner(run: Trajectory, best: Trajectory) -> dict[str, Any]:
+    """How far a run is from the oracle's, how smooth its input is, and when it enters each region."""
+    problem, count = run.problem, min(len(run.samples), len(best.samples))
+    apart = rms(unwrap(problem.variables, run["x"])[:count] - unwrap(problem.variables, best["x"])[:count])
+    changes, region, time = np.diff(run["u"], axis=0), run["region"], run["time"]
+    inputs = [u.name for u in problem.inputs]
+    return {
+        "rms_from_oracle": {
+            state.name: float(value) for state, value in zip(problem.states, apart, strict=False)
+        },
+        "input_total_variation": dict(zip(inputs, np.abs(changes).sum(axis=0).tolist(), strict=True)),
+        "region_entry": {
+            name: float(time[region == r][0]) if (region == r).any() else None
+            for r, name in enumerate(problem.regions.names)
+        },
+    }

@@ -1,0 +1,48 @@
+"""The whole job on a packaged example."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from cbfgen.checking.build import build, check_ready
+from cbfgen.emit.bundle import bundle_files, compile_files
+from cbfgen.emit.options import Options
+from cbfgen.figures import check_figure_path, save_figure
+from cbfgen.learning.fit import fit
+from cbfgen.problem.examples import FIRST, write_example
+from cbfgen.problem.load import load_problem
+from cbfgen.progress import progress
+from cbfgen.simulation.closed_loop import Trajectory, check_log_path, compiled, drive
+from cbfgen.simulation.panels import panels
+from cbfgen.simulation.plant import Simulator
+from cbfgen_runtime import load
+
+
+def demo(directory: str | os.PathLike[str] = "demo") -> dict[str, Any]:
+    """Drive with the nominal filter until it is unsafe, learn from that run, build, and drive again."""
+    folder = Path(directory)
+    log, learned_log, figure = (folder / name for name in ("nominal.csv", "learned.csv", "demo.png"))
+    check_ready(folder)
+    check_log_path(log)
+    check_log_path(learned_log)
+    check_figure_path(figure)
+    problem = load_problem(write_example(FIRST, folder / "problem.toml"))
+    simulator = Simulator(problem)
+
+    progress("driving with the nominal filter")
+    nominal = Trajectory(
+        problem, list(drive(simulator, compiled(compile_files(bundle_files(fit(problem), Options())))))
+    )
+    unsafe = next(
+        (step for step, sample in enumerate(nominal.samples) if sample.is_unsafe), len(nominal.samples)
+    )
+    Trajectory(problem, nominal.samples[: unsafe + 1]).write(log)
+    result = build(problem, [log], folder) | {"nominal": nominal.outcome()}
+    if not result["passed"]:
+        return result
+
+    progress("driving with the learned filter")
+    learned = Trajectory(problem, list(drive(simulator, compiled(load(folder)))))
+    learned.write(learned_log)
+    save_figure(panels({"nominal": nominal, "piecewise_gp": learned}, shaded_by="piecewise_gp"), figure)
+    return result | {"learned": learned.outcome(), "figure": str(figure), "passed": learned.outcome()["safe"]}

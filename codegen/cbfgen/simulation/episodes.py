@@ -1,0 +1,162 @@
+"""The paper's episodes: drive, add the run to the data, refit, until a whole run is safe."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.checking.build import check_ready, deliver
+from cbfgen.checking.feasibility import explain
+from cbfgen.emit.bundle import bundle_files, compile_files
+from cbfgen.emit.options import Options
+from cbfgen.errors import CbfgenError
+from cbfgen.learning.fit import fit_runs
+from cbfgen.learning.model import Model
+from cbfgen.learning.model_file import save_model
+from cbfgen.problem.load import ProblemSource, load_problem
+from cbfgen.progress import progress
+from cbfgen.simulation.closed_loop import Trajectory, check_log_path, compiled, drive, outcome_line, steps_of
+from cbfgen.simulation.plant import Dynamics, Simulator
+from cbfgen_runtime import Filter, Status
+
+MAX_EPISODES = 10
+
+# A step with one of these has no safe input. OUTSIDE has one, and the true h decides whether the run is unsafe.
+_STUCK = (Status.INFEASIBLE, Status.BAD_INPUT, Status.NO_REGION, Status.NOT_CONVERGED)
+_DITHER = 0.5
+_DITHER_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Episode:
+    model: Model
+    """That drove it: nominal in the first, and then trained on all earlier episodes."""
+    files: dict[str, bytes]
+    trajectory: Trajectory
+    stuck_at: int | None
+    """The first step without a safe input."""
+
+    @property
+    def is_success(self) -> bool:
+        return bool(self.model.regions) and self.stuck_at is None and self.trajectory.outcome()["safe"]
+
+
+def learn(
+    problem: ProblemSource,
+    directory: str | os.PathLike[str],
+    *,
+    plant: Dynamics | None = None,
+    seed: int = 0,
+    max_episodes: int = MAX_EPISODES,
+    solver: str = "direct",
+    posterior: str = "compact",
+    real: str = "float64",
+    flash_budget: int | None = None,
+) -> dict[str, Any]:
+    """Run episodes on [plant]. The bundle is written if the last is safe; every log is kept under episodes/."""
+    options, folder = Options(solver, posterior, real, flash_budget), Path(directory)
+    simulator = Simulator(load_problem(problem), plant)
+    check_ready(folder)
+    earlier = sorted((folder / "episodes").glob("episode_*.csv"))
+    for path in earlier:
+        check_log_path(path)
+    reports: list[dict[str, Any]] = []
+
+    def keep(episode: Episode) -> None:
+        while earlier:
+            earlier.pop().unlink()
+        path = folder / "episodes" / f"episode_{len(reports) + 1:02}.csv"
+        episode.trajectory.write(path)
+        reports.append({"controller": "learned" if episode.model.regions else "nominal", "log": str(path)})
+        reports[-1] |= episode.trajectory.outcome()
+
+    last = run_episodes(simulator, options, seed=seed, most=max_episodes, keep=keep)[-1]
+    ending = {key: reports[-1][key] for key in ("min_h", "first_violation", "infeasible_steps")} | {
+        "episodes": reports
+    }
+    if last.is_success:
+        verdict = f"episode {len(reports)} was complete and safe"
+        return deliver(last.model, last.files, folder) | ending | {"safe": True, "verdict": verdict}
+    save_model(last.model, folder / "episodes" / "last_model.npz")
+    verdict = f"no learned run was complete and safe within {len(reports)} episode(s), so no bundle was written. {_advice(last)}"
+    return {
+        "passed": False,
+        "bundle": None,
+        **ending,
+        "safe": False,
+        "verdict": verdict,
+        "warnings": last.model.warnings,
+    }
+
+
+def run_episodes(
+    simulator: Simulator,
+    options: Options,
+    *,
+    seed: int,
+    most: int = MAX_EPISODES,
+    keep: Callable[[Episode], None] | None = None,
+) -> list[Episode]:
+    if most < 1:
+        raise CbfgenError("--max-episodes: at least one is needed.")
+    problem, steps = simulator.problem, steps_of(simulator.problem)
+    episodes: list[Episode] = []
+    nominal = None
+    while len(episodes) < most and not (episodes and episodes[-1].is_success):
+        model = fit_runs(problem, [e.trajectory.as_run(f"episode {k}") for k, e in enumerate(episodes, 1)])
+        files = bundle_files(model, options)
+        safety_filter = compile_files(files)
+        nominal = nominal or safety_filter
+        # Stopping no later than an earlier episode got stuck would add nothing new to the data.
+        known = max((e.stuck_at or 0 for e in episodes), default=0) + steps // 10 if episodes else steps
+        explorer = _Explorer(model, safety_filter, nominal, np.random.default_rng([seed, len(episodes), 1]))
+        samples, stuck_at = [], None
+        for step, sample in enumerate(
+            drive(simulator, explorer if episodes else compiled(nominal), seed=seed + 1000 * len(episodes))
+        ):
+            samples.append(sample)
+            if stuck_at is None and sample.status in _STUCK:
+                stuck_at = step
+            is_done = stuck_at is not None and (stuck_at > known or step >= stuck_at + max(100, steps // 4))
+            if sample.is_unsafe or (is_done and episodes):
+                break
+        if len(samples) < 2:
+            raise CbfgenError(
+                f"{problem.source}: plant.start: the run is unsafe or undefined at once. Start where every h is positive."
+            )
+        episodes.append(Episode(model, files, Trajectory(problem, samples), stuck_at))
+        progress(f"episode {len(episodes)}: {outcome_line(episodes[-1].trajectory.outcome())}")
+        if keep:
+            keep(episodes[-1])
+    return episodes
+
+
+class _Explorer:
+    """The learned filter. Where it has no safe input, the nominal filter with dither gathers the data it lacks."""
+
+    def __init__(self, model: Model, learned: Filter, nominal: Filter, random: np.random.Generator) -> None:
+        self.model, self.learned, self.nominal, self.random = model, learned, nominal, random
+        self.dither, self.steps = np.zeros(len(model.problem.inputs)), 0
+        self.hold = max(_DITHER_STEPS, round(2 * model.summary.get("window", 0) / model.problem.dt))
+
+    def __call__(self, _: float, x: Array, u_ref: Array) -> tuple[Array, int]:
+        result = self.learned.step(x, u_ref)
+        if result.status != Status.INFEASIBLE:
+            return result.u, result.status
+        if self.steps % self.hold == 0:
+            self.dither = _DITHER * self.model.input_sizes[1:] * self.random.uniform(-1, 1, len(self.dither))
+        self.steps += 1
+        return np.clip(self.nominal.step(x, u_ref).u + self.dither, *self.model.problem.limits), result.status
+
+
+def _advice(last: Episode) -> str:
+    if (
+        last.stuck_at is not None
+        and (sample := last.trajectory.samples[last.stuck_at]).status == Status.INFEASIBLE
+    ):
+        return f"The last was infeasible at {sample.time:g} s. {explain(compile_files(last.files), sample.measured)['message']}"
+    return "Allow more episodes; or, if h dips just below zero, give the barrier a `margin`."
