@@ -149,5 +149,7 @@ def test_hardware_log_with_the_variables_names_is_still_mapped(clean, read):
     assert "no column 'vv'" in read(clean, columns={"v": "vv / 3.6"}).warnings[0]
 
 
-def test_own_log_with_a_state_named_time(clean, read, assert_clean):
-    assert_clean(read(pd.DataFrame(clean).to_csv(index=False, header=["time", "time", "u"]), ("time",)))
+@pytest.mark.parametrize("clock", ["time", "time_"])
+def test_own_log_with_a_state_named_time(clock, clean, read, assert_clean):
+    text = pd.DataFrame(clean).to_csv(index=False, header=[clock, "time", "u"])
+    assert_clean(read(text, ("time",), time="elapsed", time_unit="ms"))

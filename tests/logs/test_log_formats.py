@@ -184,5 +184,5 @@ def test_ulog_cut_short_keeps_its_whole_messages(read):
 
 
 def test_ulog_that_pyulog_would_read_for_ever_is_refused(read):
-    with pytest.raises(LogError, match="as a ULog .*it is damaged"):
+    with pytest.raises(LogError, match=r"as a ULog .*it is damaged"):
         read(ulog()[:60] + b"\x0c\x00\x00")

@@ -48,6 +48,11 @@ LAYOUTS = {
     "numbers as names": ("time,v,u,1,2,3,4", "{t},{v},{u},{k},{k},{k},{k}"),
     "empty rows": ("\n\ntime,v,u\n", "{t},{v},{u}\n"),
     "exponents": ("time,v,u", "{t:.18e},{v:+.18e},{u:.18E}"),
+    "tabs as padding": ("time\t\tv\tu\tk", "{t}\t{v}\t{u}\t\t{k}"),
+    "whole lines quoted": ('"time,""v"",u"', '"{t},{v},{u}"'),
+    "colours": ("\x1b[1mtime,v,u\x1b[0m", "{t},\x1b[32m{v}\x1b[0m,{u}"),
+    "serial monitor": ("12:00:00.000 -> time,v,u", "12:00:00.{k:03d} -> {t},{v},{u}"),
+    "serial plotter": ("", "time:{t},v:{v} u = {u}"),
     "thousands": ("time,v,u", '{t},{v},"{u:,}"'),
 }
 
@@ -167,6 +172,10 @@ def test_other_spellings_of_a_number(cell, read):
     assert read(f"t,v,u\n0,1,{cell}\n0.02,1,3\n").u[:, 0].tolist() == [-2.5, 3]
 
 
+def test_several_thousands_marks_settle_the_matter(read):
+    assert read("t;v;u\n0;1;1.250.000\n20;1;2.500.000\n").u[:, 0].tolist() == [1_250_000, 2_500_000]
+
+
 def test_commas_in_both_roles_are_refused(clean, read):
     with pytest.raises(LogError, match="3 names, but the rows have 6 cells"):
         read(table(clean).replace(".", ","))
@@ -187,6 +196,11 @@ def test_two_columns_of_one_name_must_be_told_apart(clean, read, assert_clean):
     with pytest.raises(LogError, match="'v#1' or 'v#2'"):
         read(text)
     assert_clean(read(text, columns={"v": "`v#2`"}))
+
+
+def test_oscilloscope_channels_are_named_by_number(clean, read, assert_clean):
+    text = table(clean, "x-axis,1,2\nsecond,Volt,Volt")
+    assert_clean(read(text, columns={"v": "`1`", "u": "`2`"}))
 
 
 def test_labview_segment_headers_are_not_samples(read):
@@ -212,3 +226,8 @@ def test_labview_segment_headers_are_not_samples(read):
 def test_file_that_is_no_log_is_refused_by_name(content, message, read):
     with pytest.raises(LogError, match=rf"log\.csv: .*{message}"):
         read(content)
+
+
+def test_column_of_words_is_refused_with_one_of_them(clean, read):
+    with pytest.raises(LogError, match="column 'u' holds text such as 'brake'"):
+        read(table(clean, row="{t},{v},brake"))

@@ -187,3 +187,11 @@ def test_date_beyond_the_calendar_is_a_stray(clean, read):
     moments = list(pd.date_range("2024-03-01", periods=30, freq="20ms").strftime("%d.%m.%Y %H:%M:%S.%f"))
     moments[9] = "01.02.0203 00:00:00.5"
     np.testing.assert_array_equal(read(with_clock(clean, moments)).x[:, 0], np.delete(clean["v"], 9))
+
+
+def test_stamps_run_together_are_refused(read):
+    with pytest.raises(LogError, match="too large for a time"):
+        read(
+            "time,v,u\n1700000000000000000,-4.0,0.0\n1700000000020000000000000000180000000,4.0,0.0\n",
+            time_unit="ns",
+        )

@@ -96,6 +96,7 @@ def _spelled(cell: object, decimal: str) -> str:
 
 def _from_text(cells: list[str], decimal: str | None, place: str) -> Array:
     sample = cells[:: len(cells) // 2000 + 1]
+    _refuse_words(sample, place)
     mark = decimal_mark(sample) or decimal
     if mark is None:
         mark = decimal_mark(cells)
@@ -105,11 +106,14 @@ def _from_text(cells: list[str], decimal: str | None, place: str) -> Array:
                 f"{place}: the mark in '{doubtful}' may be of decimals or of thousands. "
                 'Under [log], set decimal = "," or decimal = ".".'
             )
-    numbers = np.fromiter((_number(cell, mark or ".") for cell in cells), np.float64, len(cells))
-    unread = [cells[row] for row in np.flatnonzero(np.isnan(numbers)) if not is_missing(cells[row])]
-    if len(unread) > np.count_nonzero(~np.isnan(numbers)):
-        raise LogError(f"{place} holds text such as '{unread[0][:40]}'. Save it as plain numbers.")
-    return numbers
+    return np.fromiter((_number(cell, mark or ".") for cell in cells), np.float64, len(cells))
+
+
+def _refuse_words(cells: list[str], place: str) -> None:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    words = [cell for cell in filled if np.isnan(_number(cell, ".")) and np.isnan(_number(cell, ","))]
+    if len(words) > len(filled) / 2:
+        raise LogError(f"{place} holds text such as '{words[0][:40]}'. Save it as plain numbers.")
 
 
 def _number(cell: str, mark: str) -> float:

@@ -15,17 +15,16 @@ from cbfgen.logs.layout import BLANKS, COMMENT, Layout, find_layout, split
 from cbfgen.logs.limits import check_size
 from cbfgen.logs.names import distinct
 from cbfgen.logs.table import Column, Table, names_for_bare_columns
+from cbfgen.logs.wrapping import unwrap
 from cbfgen.problem.log_settings import LogSettings
 
 _BLOCK = 2**23
 """Characters parsed at once, which bounds the memory used beside the result."""
-_BROKEN_CELL = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]++|"")*+\n(?:[^"]|""){0,1000}+"(?![^,;\t|\n])')
 _NOT_AVAILABLE = sorted({spelling for mark in MISSING for spelling in (mark, mark.upper(), mark.title())})
 
 
 def read_delimited(source: str, text: str, settings: LogSettings) -> Table:
-    if '"' in text:
-        text = _BROKEN_CELL.sub(_on_one_line, text)
+    text = unwrap(text)
     layout = find_layout(source, text)
     check_size(source, columns=layout.width, values=layout.width * text.count("\n"))
     decimal = settings.decimal or layout.decimal
@@ -53,12 +52,6 @@ def read_delimited(source: str, text: str, settings: LogSettings) -> Table:
         named=bool(layout.names or settings.names),
         dropped=dict(dropped),
     )
-
-
-def _on_one_line(cell: re.Match[str]) -> str:
-    """Spreadsheets quote a cell that has a line break. A stray quote must not swallow rows of numbers."""
-    text = cell[0]
-    return text if re.search(r"\n[-\d.]+[,;\t|]", text) else text.replace("\n", " ")
 
 
 def _blocks(text: str, layout: Layout, dropped: Counter[str]) -> Iterator[list[str]]:

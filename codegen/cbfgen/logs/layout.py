@@ -53,7 +53,10 @@ def find_layout(source: str, text: str) -> Layout:
     if not head or max(map(len, head)) > MAX_LINE:
         raise LogError(f"{source}: a line has more than {MAX_LINE:,} characters. Save one sample per line.")
     body = _typical_lines(head)
-    separator = _separator(body)
+    return _layout(source, head, body, _separator(body))
+
+
+def _layout(source: str, head: Sequence[str], body: Sequence[str], separator: str) -> Layout:
     sample = [cells for cells in (split(line, separator) for line in body) if _mostly_values(cells)]
     if not sample:
         raise LogError(
@@ -71,6 +74,8 @@ def find_layout(source: str, text: str) -> Layout:
     if header:
         start = header[-1] + 1
         names, units = _names_and_units([rows.titles(index) for index in header], rows.reach)
+        if separator == "\t" and _tabs_are_padding(names, data):
+            return _layout(source, head, body, BLANKS)
         names, units = _aligned(source, names, units, data, rows.reach)
     lengths = sorted(map(len, data))
     decimal = decimal_mark(cell for cells in data for cell in cells)
@@ -189,6 +194,11 @@ class _Rows:
         first = last = above.index(anchor)
         while first > 0 and last - first < 3 and above[first - 1] in fits:
             first -= 1
+        top = self.titles(above[first])
+        if first > 0 and (_are_units(top) or len(set(top)) < len(top)):
+            # The names above these units are numbers, as an oscilloscope has them.
+            cells = self.titles(above[first - 1])
+            first -= len(cells) == len(top) and all(cells) and not is_value(cells[0])
         while last + 1 < len(above) and (above[last + 1] in fits or self._is_units(above[last + 1])):
             last += 1
         return above[first : last + 1]
@@ -244,6 +254,14 @@ def _names_and_units(block: list[list[str]], reach: int) -> tuple[list[str], lis
     row = max(range(len(block)), key=merit)
     below = block[row + 1 :]
     return block[row], next(filter(_are_units, below), below[0] if below else [])
+
+
+def _tabs_are_padding(names: Sequence[str], data: Sequence[Sequence[str]]) -> bool:
+    """Whether every row has one value for each name, and yet a value stands under no name."""
+    named = [k for k, name in enumerate(names) if name]
+    filled = [[k for k, cell in enumerate(cells) if cell] for cells in data]
+    is_shifted = any(row != named for row in filled)
+    return is_shifted and names[0] != "" and all(len(row) == len(named) and row[0] == 0 for row in filled)
 
 
 def _aligned(

@@ -75,17 +75,22 @@ def own_layout(formulas: Formulas, tables: Sequence[Table]) -> Catalogue | None:
     table, problem = tables[0], formulas.problem
     clock, *rest = table.columns
     names = [original(name) for name in rest]
-    if len(tables) > 1 or original(clock) != "time" or names[: len(formulas.names)] != formulas.names:
+    # The clock or an extra column may end in underscores, to differ from a variable.
+    if (
+        len(tables) > 1
+        or original(clock).rstrip("_") != "time"
+        or names[: len(formulas.names)] != formulas.names
+    ):
         return None
-    extras = names[len(formulas.names) :]
+    extras = [name.rstrip("_") for name in names[len(formulas.names) :]]
     is_signed = "status" in extras and any(name == "region" or name.endswith("_ref") for name in extras)
     missing = list(formulas.missing(formulas.catalogue(tables)))
     if problem.log.time and not matches(problem.log.time, table.columns):
         missing.append(problem.log.time)
     if not (is_signed or missing or "time" in formulas.plain):
         return None
-    columns = {"time#1" if "time" in names else "time": table.columns[clock]}
-    own = LogSettings(time=next(iter(columns)), time_unit="s")
+    columns = {clock: table.columns[clock]}
+    own = LogSettings(time=clock, time_unit="s")
     columns |= {name: table.columns[column] for name, column in zip(formulas.names, rest, strict=False)}
     catalogue = Catalogue([replace(table, columns=columns)], own, problem.dt, formulas.names)
     if missing and not is_signed:

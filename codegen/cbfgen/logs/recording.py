@@ -67,6 +67,10 @@ def put_in_order(table: Table, clock: Clock) -> Recording:
     dropped = Counter(table.dropped)
     warnings = [*table.warnings, *clock.warnings]
     rows = np.flatnonzero(np.abs(clock.seconds) < 1e15)
+    if not len(rows):
+        raise LogError(
+            f"{table.source}: column '{clock.column}' is too large for a time. Set time under [log]."
+        )
     dropped["no time stamp"] += table.rows - len(rows)
     steps = np.diff(clock.seconds[rows])
     if np.count_nonzero(steps < 0) > 9 * np.count_nonzero(steps > 0):
