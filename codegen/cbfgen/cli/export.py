@@ -1,0 +1,27 @@
+"""`cbfgen export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cbfgen.cli.options import Bundle
+from cbfgen.cli.output import JsonFlag, finish
+
+
+def export(
+    directory: Bundle,
+    format: Annotated[str, typer.Option(help="fmu, arduino or firmware.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="The FMU; for the others, a .zip file or a folder."
+        ),
+    ],
+    as_json: JsonFlag = False,
+) -> None:
+    """Package a bundle as an FMU, an Arduino library, or firmware to port to a board."""
+    from cbfgen.exporting import formats
+
+    result = formats.export(directory, output, format=format)
+    finish(result, [f"wrote {result['output']}: {len(result['files'])} files"], as_json=as_json)

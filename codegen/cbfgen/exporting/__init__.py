@@ -1,0 +1,1 @@
+"""A bundle repackaged for other tools."""

@@ -1,0 +1,35 @@
+"""A bundle as a library for the Arduino IDE and PlatformIO."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cbfgen.emit.render import render
+from cbfgen.errors import CbfgenError
+from cbfgen.firmware.image import server_files
+
+
+def arduino_files(manifest: Mapping[str, Any], sources: Mapping[str, bytes]) -> dict[str, bytes]:
+    name = manifest["name"]
+    if name.lower() == "arduino":
+        raise CbfgenError(f"{name}.h would hide Arduino's own header. Give the problem another name.")
+    context = {
+        "name": name,
+        "NAME": name.upper(),
+        "manifest": manifest,
+        "variables": [*manifest["states"], *manifest["signals"]],
+        "period": min(max(round(manifest["dt"] * 1e6), 1), 2**31),
+    }
+    parts = {
+        "library.properties": "library.properties",
+        "library.json": "library.json",
+        f"examples/{name}_loop/{name}_loop.ino": "loop.ino",
+        f"examples/{name}_serve/{name}_serve.ino": "serve.ino",
+    }
+    if manifest["options"]["real"] == "float64":
+        parts[f"src/{name}_needs_double.c"] = "needs_double.c"
+    # The server lies beside its sketch, since only that defines the functions it calls.
+    return {
+        **{file: render(f"export/{part}.j2", **context).encode() for file, part in parts.items()},
+        **{f"src/{file}": content for file, content in sources.items()},
+        **{f"examples/{name}_serve/{file}": content for file, content in server_files(manifest).items()},
+    }

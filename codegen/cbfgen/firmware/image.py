@@ -1,0 +1,92 @@
+"""The firmware's sources, and their build for the emulated Cortex-M4F."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbfgen.emit.render import render
+from cbfgen.errors import CbfgenError
+from cbfgen.firmware.emulator import ICOUNT_SHIFT, MACHINE
+from cbfgen.firmware.tools import COMPILER, SIZE, run
+from cbfgen_runtime.frames import VERSION, Kind
+
+FLAGS = (
+    *("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"),
+    *("-std=c99", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-ffunction-sections", "-fdata-sections"),
+    *("--specs=nano.specs", "-nostartfiles", "-Wl,--gc-sections"),
+)
+
+_HELLO_BYTES = 33
+_STEP_REPLY_HEAD = 5
+
+
+class Image(NamedTuple):
+    elf: Path
+    filter_flash: int
+    """Of the filter linked alone, with what it takes from the C library."""
+    filter_static_ram: int
+
+
+def server_files(manifest: Mapping[str, Any]) -> dict[str, bytes]:
+    """What every board needs beside the bundle."""
+    parts = {".h": "server.h", ".c": "server.c", "_frames.h": "frames.h", "_frames.c": "frames.c"}
+    return {f"{manifest['name']}_hil{end}": _rendered(part, manifest) for end, part in parts.items()}
+
+
+def portable_files(manifest: Mapping[str, Any]) -> dict[str, bytes]:
+    """The server, with the emulator's port as an example. An IDE that compiles every *.c passes over that."""
+    return server_files(manifest) | {
+        f"{manifest['name']}_hil_mps2.c.txt": _rendered("mps2.c", manifest),
+        f"{manifest['name']}_hil_mps2.ld": _rendered("mps2.ld", manifest),
+        "README.md": _rendered("README.md", manifest),
+    }
+
+
+def build(manifest: Mapping[str, Any], sources: Mapping[str, bytes], folder: Path) -> Image:
+    """Cross-compile a bundle's sources in `folder`."""
+    name = manifest["name"]
+    server = server_files(manifest) | {f"{name}_hil_mps2.c": _rendered("mps2.c", manifest)}
+    for file, content in {**sources, **server, "mps2.ld": _rendered("mps2.ld", manifest)}.items():
+        (folder / file).write_bytes(content)
+    own, others = ([f"./{file[:-2]}" for file in files if file.endswith(".c")] for files in (sources, server))
+    _compile(["-c", *(f"{unit}.c" for unit in own + others)], folder)
+    _compile(["-Tmps2.ld", *(f"{unit}.o" for unit in own + others), "-lm", "-o", "firmware.elf"], folder)
+    entries = f"-Wl,--entry={name}_step,--undefined={name}_init"
+    _compile(["-Tmps2.ld", entries, *(f"{unit}.o" for unit in own), "-lm", "-o", "filter.elf"], folder)
+    text, data, bss = map(int, run([SIZE, "filter.elf"], folder)[1].splitlines()[1].split()[:3])
+    return Image(folder / "firmware.elf", text + data, data + bss)
+
+
+def _compile(arguments: list[str], folder: Path) -> None:
+    succeeded, printed = run([COMPILER, *FLAGS, *arguments], folder)
+    if succeeded:
+        return
+    cure = ""
+    if "will not fit in region" in printed:
+        cure = (
+            " The filter is too large for the board: generate it with --posterior compact or --flash-budget."
+        )
+    elif any(part in printed for part in ("nano.specs", ".h: No such file", "cannot find -l")):
+        cure = " It lacks its C library. On Debian or Ubuntu: apt install libnewlib-arm-none-eabi."
+    raise CbfgenError(f"{COMPILER} failed.{cure}\n{printed[-2000:]}")
+
+
+def _rendered(part: str, manifest: Mapping[str, Any]) -> bytes:
+    size, inputs = np.dtype(manifest["options"]["real"]).itemsize, len(manifest["inputs"])
+    request = size * (len(manifest["states"]) + len(manifest["signals"]) + inputs)
+    return render(
+        f"firmware/{part}.j2",
+        name=manifest["name"],
+        NAME=manifest["name"].upper(),
+        hash=manifest["hash"],
+        hash_bytes=[f"0x{byte:02X}" for byte in bytes.fromhex(manifest["hash"])],
+        real_bytes=size,
+        max_payload=max(_HELLO_BYTES, request, _STEP_REPLY_HEAD + size * inputs),
+        kinds=list(Kind),
+        version=VERSION,
+        icount_shift=ICOUNT_SHIFT,
+        flags=FLAGS,
+        machine=MACHINE,
+    ).encode()

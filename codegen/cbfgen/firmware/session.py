@@ -1,0 +1,178 @@
+"""One closed-loop run of the simulated plant against firmware."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.errors import CbfgenError, suggest
+from cbfgen.firmware.agreement import Agreement
+from cbfgen.firmware.emulator import emulator
+from cbfgen.firmware.faults import DelayedSimulator, NoisyPort, check_amount, deviations
+from cbfgen.firmware.image import Image, build
+from cbfgen.firmware.tools import check_tools
+from cbfgen.learning.model_file import load_model
+from cbfgen.progress import progress
+from cbfgen.simulation.closed_loop import Sample, Trajectory, check_log_path, drive, outcome_line, steps_of
+from cbfgen.simulation.plant import Dynamics
+from cbfgen_runtime import load
+from cbfgen_runtime.link import Link, LinkError, Memory, open_port
+from cbfgen_runtime.manifest import checked_sources
+
+TARGETS = ("cortex-m4",)
+
+_NO_STATUS = 0
+
+
+def hil(
+    directory: str | os.PathLike[str],
+    *,
+    target: str | None = None,
+    port: str | None = None,
+    baud: int = 115200,
+    plant: Dynamics | None = None,
+    delay: float = 0.0,
+    drop: float = 0.0,
+    corrupt: float = 0.0,
+    noise: Mapping[str, float] | None = None,
+    seed: int = 0,
+    log: str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Drive [plant] with a bundle's firmware, on an emulated `target` or on a board at `port`.
+
+    `plant(t, x, u)` replaces the true dynamics. Inputs act `delay` seconds late. A share `drop` of the
+    periods lose their frame, so the last input is held. A share `corrupt` of the frames have a bit flipped,
+    and are sent again. `noise` gives sensors' standard deviations by name.
+    """
+    _check_options(target, port, baud, delay, drop, corrupt, seed)
+    if log is not None:
+        check_log_path(Path(log))
+    host, model = load(directory), load_model(directory)
+    simulator = DelayedSimulator(model.problem, plant, delay=delay)
+    sensors, steps = deviations(simulator, noise or {}), steps_of(model.problem)
+    losses, flips = np.random.default_rng(seed).spawn(2)
+    agreement = Agreement(host, model.input_sizes[1:])
+    samples: list[Sample] = []
+    trajectory, image = Trajectory(model.problem, samples), None
+    with ExitStack() as stack:
+        if port is None:
+            progress(f"compiling the firmware for {target}")
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cbfgen-")))
+            image = build(host.manifest, checked_sources(Path(directory), host.manifest), folder)
+        device = str(port) if image is None else stack.enter_context(emulator(image.elf))
+        try:
+            line = NoisyPort(stack.enter_context(open_port(device, baud)), corrupt, flips)
+            link = Link(line, host.manifest)
+            link.greet()
+            firmware = _Firmware(link, agreement, np.array(model.problem.fallback), drop, losses)
+            for sample in drive(simulator, firmware, seed=seed, noise=sensors):
+                samples.append(sample)
+                if (len(samples) - 1) % (steps // 5 + 1) == 0:
+                    progress(f"closed loop: {sample.time:g} s of {simulator.setting.duration:g} s")
+            memory = link.memory()
+        except LinkError as error:
+            if samples and log is None:
+                log = Path(tempfile.mkdtemp(prefix="cbfgen-hil-"), f"{model.problem.name}.csv")
+            kept = f" The log up to {samples[-1].time:g} s is in {log}." if samples else ""
+            raise CbfgenError(f"{port or target}: {error}{kept}") from None
+        finally:
+            if samples and log is not None:
+                trajectory.write(Path(log))
+    outcome, compared = trajectory.outcome(), agreement.summary()
+    worst = max(firmware.cycles, default=0) or None
+    return outcome | {
+        "passed": outcome["safe"] and compared["compared"] > 0 and not compared["mismatches"],
+        "emulated": image is not None,
+        "agreement": compared,
+        "worst_step": worst,
+        "step_unit": "cycles" if image is None else "instructions",
+        **_sizes(memory, image),
+        "frames": {"dropped": firmware.dropped, "corrupted": line.corrupted, "resent": link.resent},
+        "warnings": ["the firmware's counter gave no reading, so steps were not timed"] * (worst is None),
+    }
+
+
+class _Firmware:
+    """The controller. Every reply that it passes on has been compared with the host build."""
+
+    def __init__(
+        self, link: Link, agreement: Agreement, fallback: Array, drop: float, random: np.random.Generator
+    ) -> None:
+        self.cycles: list[int] = []
+        self.dropped = 0
+        self._link, self._agreement, self._held = link, agreement, fallback
+        self._drop, self._random = drop, random
+
+    def __call__(self, t: float, x: Array, u_ref: Array) -> tuple[Array, int]:
+        if self._random.random() < self._drop:
+            self.dropped += 1
+            return self._held, _NO_STATUS
+        reply = self._link.step(x, u_ref)
+        self._agreement.check(t, x, u_ref, reply)
+        self.cycles.append(reply.cycles)
+        self._held = reply.u
+        return reply.u, reply.status
+
+
+def _check_options(
+    target: str | None, port: str | None, baud: int, delay: float, drop: float, corrupt: float, seed: int
+) -> None:
+    if (target is None) == (port is None):
+        raise CbfgenError(
+            f"give either --target {TARGETS[0]}, to emulate a board, or --port with a board's port."
+        )
+    if target is not None and target not in TARGETS:
+        raise CbfgenError(f"--target: '{target}' is not known; {suggest(target, TARGETS)}.")
+    if baud <= 0:
+        raise CbfgenError(f"--baud: {baud} will not do. Give the board's rate, such as 115200.")
+    check_amount("--seed", seed, math.inf, "a whole number, 0 or more")
+    check_amount("--delay", delay, math.inf, "a time in seconds, 0 or more")
+    for option, share in (("--drop", drop), ("--corrupt", corrupt)):
+        check_amount(option, share, 1, "a share below 1, such as 0.01 for 1 %")
+    if target is not None:
+        check_tools()
+
+
+def _sizes(memory: Memory, image: Image | None) -> dict[str, dict[str, int | None]]:
+    """Bytes. RAM includes the stack, so it is unknown where the stack is."""
+    own = memory.workspace + (image.filter_static_ram if image else 0)
+    return {
+        "filter": {
+            "flash": image.filter_flash if image else None,
+            "ram": own + memory.step_stack if memory.step_stack else None,
+            "stack": memory.step_stack or None,
+        },
+        "firmware": {
+            "flash": memory.flash or None,
+            "ram": memory.static_ram + memory.stack if memory.static_ram and memory.stack else None,
+            "stack": memory.stack or None,
+        },
+    }
+
+
+def hil_lines(result: Mapping[str, Any]) -> Iterator[str]:
+    """A result, in words."""
+    yield outcome_line(dict(result))
+    compared = result["agreement"]
+    if compared["mismatches"]:
+        yield (
+            f"MISMATCH with the host build in {compared['mismatches']:,} of {compared['compared']:,} "
+            f"replies, from {compared['first_mismatch']:g} s. Check that it is built without -ffast-math."
+        )
+    else:
+        yield f"{compared['compared']:,} replies agree with the host build, to {compared['max_error']:.2g}"
+    if result["worst_step"]:
+        how = " (emulated)" if result["emulated"] else ""
+        yield f"worst step: {result['worst_step']:,} {result['step_unit']}{how}"
+    for part in ("filter", "firmware"):
+        labels = {"flash": "flash", "ram": "RAM with stack", "stack": "peak stack"}
+        known = [f"{labels[key]} {size:,}" for key, size in result[part].items() if size is not None]
+        yield f"{part}: {', '.join(known)} bytes" if known else f"{part}: the port reports no memory figures"
+    if any(result["frames"].values()):
+        yield "frames: " + ", ".join(f"{count:,} {what}" for what, count in result["frames"].items())

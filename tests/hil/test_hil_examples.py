@@ -1,0 +1,38 @@
+"""The learned examples on the emulated Cortex-M4F."""
+
+import re
+
+import pytest
+
+from cbfgen.exporting.formats import export
+from cbfgen.firmware.session import hil
+from hil.rig import WARNINGS, run
+
+
+def test_float32_cruise_control_stays_safe_and_within_budget_with_corrupted_frames(example_bundle):
+    result = hil(example_bundle("acc", real="float32"), target="cortex-m4", corrupt=0.01)
+    assert (result["passed"], result["duration"], result["first_violation"]) == (True, 20, None)
+    assert result["min_h"] >= 0
+    assert (result["agreement"]["compared"], result["agreement"]["mismatches"]) == (1001, 0)
+    assert result["frames"]["resent"] >= result["frames"]["corrupted"] > 5
+    assert result["filter"]["flash"] < result["firmware"]["flash"] <= 24 * 1024
+    assert result["filter"]["ram"] < result["firmware"]["ram"] <= 2 * 1024
+    assert result["worst_step"] <= 8000
+
+
+def test_robot_with_two_inputs_stays_safe(example_bundle):
+    result = hil(example_bundle("robot", real="float32"), target="cortex-m4")
+    assert result["passed"], result
+    assert result["statuses"]["FILTERED"] > 0
+
+
+@pytest.mark.parametrize("name", ["acc", "robot"])
+def test_float32_firmware_builds_as_its_readme_says_with_no_double_heap_or_printing(
+    example_bundle, name, tmp_path
+):
+    export(example_bundle(name, real="float32"), tmp_path, format="firmware")
+    command = re.search("arm-none-eabi-gcc .*", (tmp_path / "README.md").read_text())[0]
+    run("sh", "-c", " ".join([command, *WARNINGS, "-Wdouble-promotion"]), cwd=tmp_path)
+    symbols = run("arm-none-eabi-nm", tmp_path / "firmware.elf")
+    assert f"{name}_step" in symbols
+    assert not re.findall(r"__aeabi_d\w*|__aeabi_\w*2d|malloc|printf", symbols)
