@@ -5,6 +5,7 @@ import re
 import pytest
 
 from cbfgen.exporting.formats import export
+from cbfgen.firmware.image import FLAGS
 from cbfgen.firmware.session import hil
 from hil.rig import WARNINGS, run
 
@@ -32,7 +33,9 @@ def test_float32_firmware_builds_as_its_readme_says_with_no_double_heap_or_print
 ):
     export(example_bundle(name, real="float32"), tmp_path, format="firmware")
     command = re.search("arm-none-eabi-gcc .*", (tmp_path / "README.md").read_text())[0]
-    run("sh", "-c", " ".join([command, *WARNINGS, "-Wdouble-promotion"]), cwd=tmp_path)
+    run("sh", "-c", command, cwd=tmp_path)
+    server = ["-x", "c", *tmp_path.glob("*_hil*.c*")]
+    run("arm-none-eabi-gcc", *FLAGS, *WARNINGS, "-Wdouble-promotion", "-c", *server, cwd=tmp_path)
     symbols = run("arm-none-eabi-nm", tmp_path / "firmware.elf")
     assert f"{name}_step" in symbols
     assert not re.findall(r"__aeabi_d\w*|__aeabi_\w*2d|malloc|printf", symbols)

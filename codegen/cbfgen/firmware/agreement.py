@@ -8,8 +8,12 @@ from cbfgen.arrays import Array
 from cbfgen_runtime import Filter, Status
 from cbfgen_runtime.link import Reply
 
-TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
-"""On an input, over the larger of its size and its typical size. The builds round in different places."""
+TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
+"""On an input, over the larger of its size and its typical size.
+
+The builds fuse and order operations differently, and the GP's sums cancel: in float32 the cruise control's
+inputs differ by up to 2e-3.
+"""
 
 _NEIGHBOURS = 64
 _ROUNDOFFS = 8

@@ -1,0 +1,216 @@
+"""A filter run at a fixed rate between the user's sensors and actuators."""
+
+import itertools
+import math
+import os
+import signal
+import threading
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbfgen_runtime.filter import Filter, Result, _vector
+from cbfgen_runtime.record import Recorder, columns
+from cbfgen_runtime.status import Status
+
+Vector = NDArray[np.float64]
+
+_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Loop:
+    """Each period: x = read(), u_ref = reference(t, x), a step of the filter, write(u).
+
+    `safe_input` is written when a run ends, for whatever reason. `rate` is in Hz, by default 1/dt.
+    `on_negative(t, x, result)` is called before the write where the status is negative. It returns None to
+    keep `result.u`, or an input to write in its place.
+    """
+
+    def __init__(
+        self,
+        safety_filter: Filter,
+        *,
+        read: Callable[[], ArrayLike],
+        write: Callable[[Vector], object],
+        safe_input: ArrayLike,
+        reference: Callable[[float, Vector], ArrayLike] | None = None,
+        rate: float | None = None,
+        on_negative: Callable[[float, Vector, Result], ArrayLike | None] | None = None,
+    ) -> None:
+        manifest = safety_filter.manifest
+        if rate is not None and not 0 < rate < math.inf:
+            raise ValueError(f"rate must be a positive number of steps a second, not {rate}")
+        self._period: float = manifest["dt"] if rate is None else 1 / rate
+        if self._period > 1.01 * manifest["dt"]:
+            warnings.warn(
+                f"{rate:g} Hz is slower than the problem's dt of {manifest['dt']:g} s, so h can sink further "
+                "between steps than the build reported",
+                stacklevel=2,
+            )
+        self._filter, self._read, self._write = safety_filter, read, write
+        self._reference, self._on_negative = reference, on_negative
+        self._variables, self._inputs = [*manifest["states"], *manifest["signals"]], manifest["inputs"]
+        self._safe_input = self._finite_input(safe_input, "safe_input")
+        self._is_stopping = self._is_ending = False
+        self._tally = _Tally()
+
+    def run(
+        self, duration: float | None = None, *, log: str | os.PathLike[str] | None = None
+    ) -> dict[str, Any]:
+        """Run for `duration` seconds, or until `stop`, and return the report. `log` names a new CSV file.
+
+        An exception or Ctrl-C is raised again once the safe input is written and the log is whole.
+        """
+        self._is_stopping = self._is_ending = False
+        self._tally = _Tally()
+        with ExitStack() as stack:
+            stack.enter_context(self._signals())
+            try:
+                if duration is not None and not duration >= 0:
+                    raise ValueError(f"duration must be 0 or more seconds, not {duration}")
+                recorder = None if log is None else Recorder(Path(log), columns(self._filter.manifest))
+                if recorder is not None:
+                    stack.callback(self._close, recorder, log)
+                self._cycle(math.inf if duration is None else duration, recorder)
+            finally:
+                self._is_ending = True
+                self._write(self._safe_input.copy())
+        return self.report()
+
+    def stop(self) -> None:
+        """End the run at its next deadline. Call it from a callable or from another thread."""
+        self._is_stopping = True
+
+    def report(self) -> dict[str, Any]:
+        """The figures of the last run, also of one that ended in an exception. Times are in seconds."""
+        tally = self._tally
+        return {
+            "steps": tally.statuses.total(),
+            "overruns": tally.overruns,
+            "skipped": tally.skipped,
+            "jitter": tally.jitter.percentiles(),
+            "latency": tally.latency.percentiles(),
+            "statuses": {status.name: count for status in Status if (count := tally.statuses[status])},
+            "unlogged": tally.unlogged,
+        }
+
+    def _cycle(self, duration: float, recorder: Recorder | None) -> None:
+        """Deadline k is start + k * period, whatever happened before it."""
+        tally, period, index = self._tally, self._period, 0
+        periods = duration / period - 1e-9
+        start = time.perf_counter()
+        while not self._is_stopping:
+            deadline = start + index * period
+            while (now := time.perf_counter()) < deadline:
+                time.sleep(deadline - now)
+            if index >= periods or self._is_stopping:
+                return
+            row, status = self._step(now - start)
+            done = time.perf_counter()
+            if recorder is not None:
+                recorder.add(row)
+            tally.statuses[status] += 1
+            tally.jitter.add(now - deadline)
+            tally.latency.add(done - now)
+            tally.overruns += done > deadline + period
+            # After an overrun, the period under way gets its step at once, and those already past get none.
+            following = max(index + 1, int((done - start) / period))
+            tally.skipped += math.ceil(min(following, periods)) - index - 1
+            index = following
+
+    def _step(self, t: float) -> tuple[list[object], Status]:
+        """The callables get copies, so that nothing they do to them reaches the filter or the log."""
+        x = _vector(self._read(), self._variables, "what read returns").copy()
+        if self._reference is None:
+            u_ref = np.zeros(len(self._inputs))
+        else:
+            u_ref = _vector(self._reference(t, x.copy()), self._inputs, "what reference returns")
+        result = self._filter.step(x, u_ref)
+        u, wanted = result.u, u_ref.tolist()
+        if result.status < 0 and self._on_negative is not None:
+            chosen = self._on_negative(t, x.copy(), result._replace(u=u.copy()))
+            if chosen is not None:
+                u = self._finite_input(chosen, "what on_negative returns")
+        applied = u.tolist()
+        self._write(u)
+        return [round(t, 9), *x.tolist(), *applied, *wanted, int(result.status), result.region], result.status
+
+    def _finite_input(self, values: ArrayLike, what: str) -> Vector:
+        u = _vector(values, self._inputs, what).copy()
+        if not np.isfinite(u).all():
+            raise ValueError(f"{what} must be finite, but is {u}")
+        return u
+
+    def _close(self, recorder: Recorder, log: object) -> None:
+        self._tally.unlogged = recorder.close()
+        if self._tally.unlogged:
+            cause = recorder.fault or "the disk did not keep up"
+            warnings.warn(f"{log}: {self._tally.unlogged:,} rows were not written: {cause}", stacklevel=1)
+
+    @contextmanager
+    def _signals(self) -> Iterator[None]:
+        """Signals that would end the process raise instead, and wait while the run is already ending.
+
+        Only the main thread receives signals. A handler of the user's own is left in place.
+        """
+        waiting: list[int] = []
+
+        def handle(number: int, _: FrameType | None) -> None:
+            if self._is_ending:
+                waiting.append(number)
+                return
+            self._is_ending = True
+            raise _ending(number)
+
+        with ExitStack() as stack:
+            for number in _ENDING_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+                if (earlier := signal.getsignal(number)) in (signal.SIG_DFL, signal.default_int_handler):
+                    stack.callback(signal.signal, number, earlier)
+                    signal.signal(number, handle)
+            yield
+        if waiting:
+            raise _ending(waiting[0])
+
+
+def _ending(number: int) -> BaseException:
+    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+
+
+class _Times:
+    """Counts in bins 1 % wide, so that a run of any length takes the same memory."""
+
+    _GROWTH = math.log(1.01)
+
+    def __init__(self) -> None:
+        self._bins: Counter[int] = Counter()
+        self._worst = 0.0
+
+    def add(self, seconds: float) -> None:
+        self._bins[math.ceil(math.log(max(seconds, 1e-9)) / self._GROWTH)] += 1
+        self._worst = max(self._worst, seconds)
+
+    def percentiles(self) -> dict[str, float]:
+        bins = sorted(self._bins.copy().items())
+        totals = list(itertools.accumulate(count for _, count in bins))
+        found = {}
+        for name, share in (("p50", 0.5), ("p99", 0.99), ("p99.9", 0.999)):
+            reached = (
+                index for (index, _), total in zip(bins, totals, strict=True) if total >= share * totals[-1]
+            )
+            found[name] = min(math.exp(next(reached, 0) * self._GROWTH), self._worst)
+        return found | {"max": self._worst}
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.overruns = self.skipped = self.unlogged = 0
+        self.statuses: Counter[Status] = Counter()
+        self.jitter, self.latency = _Times(), _Times()
