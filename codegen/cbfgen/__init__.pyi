@@ -11,6 +11,7 @@ from .learning.model_file import load_model, save_model
 from .logs.describe import describe_logs
 from .problem.load import load_problem
 from .problem.problem import Problem
+from .reporting.page import report
 from .simulation.closed_loop import simulate
 from .simulation.compare import compare
 from .simulation.demo import demo
@@ -34,6 +35,7 @@ __all__ = [
     "load_problem",
     "necessary_condition",
     "plot_feasibility",
+    "report",
     "save_model",
     "simulate",
     "sufficient_condition",

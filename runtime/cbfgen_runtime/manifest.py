@@ -10,24 +10,16 @@ from cbfgen_runtime.errors import BundleError
 
 FORMAT = 1
 
-_KEYS = (
-    "name",
-    "dt",
-    "options",
-    "states",
-    "signals",
-    "inputs",
-    "regions",
-    "goals",
-    "barriers",
-    "files",
-    "cdef",
-)
-
 
 def digest(name: str, content: bytes) -> str:
     """SHA-256. Text is hashed with plain line ends, since version control may have changed them."""
     return hashlib.sha256(content if name.endswith(".npz") else content.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def checksum(manifest: Mapping[str, Any]) -> str:
+    """Of all that a manifest says but its files' hashes, which are checked against the files themselves."""
+    stated = {key: value for key, value in manifest.items() if key not in ("files", "checksum")}
+    return digest("manifest.json", json.dumps(stated, sort_keys=True).encode())
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -38,10 +30,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             raise BundleError(
                 f"{path}: it has format {manifest['format']}, newer than {FORMAT}. Upgrade cbfgen."
             )
-        if not all(key in manifest for key in _KEYS) or any(
-            Path(name).name != name for name in manifest["files"]
-        ):
+        if any(Path(name).name != name for name in manifest["files"]):
             raise ValueError
+        if manifest["checksum"] != checksum(manifest):
+            raise BundleError(f"{path}: it was altered after it was written. Generate the bundle again.")
     except OSError as error:
         raise BundleError(
             f"{path}: {error.strerror}. Name a folder that `cbfgen build` or `generate` wrote."

@@ -18,7 +18,7 @@ from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import ModelSource, load_model, model_bytes
 from cbfgen.progress import progress
 from cbfgen_runtime import Filter
-from cbfgen_runtime.manifest import FORMAT, digest
+from cbfgen_runtime.manifest import FORMAT, checksum, digest
 
 
 def generate(
@@ -78,6 +78,7 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
         files[name] = render(f"bundle/{name}.j2", **manifest, c_files=c_files, real=options.type).encode()
         hashes[name] = digest(name, files[name])
     manifest |= {"files": hashes, "cdef": code.cdef}
+    manifest["checksum"] = checksum(manifest)
     return files | {"manifest.json": (json.dumps(manifest, indent=1) + "\n").encode()}
 
 

@@ -122,7 +122,7 @@ CALLABLE: dict[str, tuple[int | None, Callable[..., sp.Expr]]] = {
     "clip": (3, lambda a, low, high: smaller(Larger(a, low), high)),
     "floor": (1, Floor),
     "ceil": (1, lambda a: -Floor(-a)),
-    "mod": (2, lambda a, b: a - b * Floor(a / b)),
+    "mod": (2, lambda a, b: sp.nan if b == 0 else a - b * Floor(a / b)),
     "deg2rad": (1, lambda a: a * (math.pi / 180)),
     "rad2deg": (1, lambda a: a * (180 / math.pi)),
 }

@@ -27,7 +27,7 @@ _SPELLINGS = {
 _OPERATORS = sorted([*_SPELLINGS, "**", "<=", ">=", "==", "!=", *"+-*/^<>(),!&|"], key=len, reverse=True)
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?:[fF](?!\w))?"
-    r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`"
+    r"|(?P<raised>[²³])|(?P<name>[^\W\d][^\W²³]*)|`(?P<quoted>[^`]+)`"
     rf"|(?P<operator>{'|'.join(map(re.escape, _OPERATORS))})|(?P<space>\s+)"
 )
 _CURES = {
@@ -55,7 +55,12 @@ def tokenize(text: str) -> list[Token]:
             raise ExpressionError(f"unexpected {text[position]!r} at column {position + 1}. {cure}")
         kind = str(match.lastgroup)
         word = match[kind]
-        if kind != "space":
+        if kind == "raised":
+            tokens += [
+                Token("operator", "^", position + 1),
+                Token("number", str(2 + (word == "³")), position + 1),
+            ]
+        elif kind != "space":
             tokens.append(
                 Token(kind, _SPELLINGS.get(word, word) if kind == "operator" else word, position + 1)
             )

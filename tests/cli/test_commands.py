@@ -1,0 +1,96 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+
+import cbfgen
+from support import GENERATED, cli, cli_json
+
+
+def test_demo_goes_from_an_unsafe_run_to_a_safe_one(tmp_path):
+    done = cli("demo", cwd=tmp_path)
+    assert done.returncode == 0
+    for words in (
+        "region ice: 3",
+        "error",
+        "beta 2",
+        "tables",
+        "time per step",
+        "can sink",
+        "UNSAFE from 14.5 s",
+        "learned filter: safe",
+    ):
+        assert words in done.stdout
+    assert "training" in done.stderr
+    assert Image.open(tmp_path / "demo" / "demo.png").width > 800
+    assert cli_json("simulate", tmp_path / "demo")["min_h"] >= 0
+
+
+def test_init_never_overwrites_and_every_example_loads(tmp_path):
+    listed = cli("init", "zzzzzz", cwd=tmp_path)
+    names = listed.stderr.split("'")[3::2]
+    assert (listed.returncode, len(names)) == (2, 6)
+    for name in names:
+        assert cbfgen.load_problem(tmp_path / cli_json("init", name, cwd=tmp_path)["problem"]).name == name
+    (tmp_path / "acc.toml").write_text("mine")
+    assert cli("init", cwd=tmp_path).returncode == 2
+    assert (tmp_path / "acc.toml").read_text() == "mine"
+
+
+def test_unsafe_run_exits_with_one_and_never_overwrites_a_measured_log(tmp_path):
+    cli("init", cwd=tmp_path)
+    assert cli_json("build", "acc.toml", "-o", "nominal", cwd=tmp_path)["table_bytes"] == 0
+    for _ in range(2):
+        run = cli_json("simulate", "nominal", "-o", "run.csv", status=1, cwd=tmp_path)
+    assert (run["first_violation"], run["infeasible_steps"]) == (14.5, 0)
+    (tmp_path / "real.csv").write_text("time,p,v,z,u\n")
+    assert "left alone" in cli_json("simulate", "nominal", "-o", "real.csv", status=2, cwd=tmp_path)["error"]
+
+
+def test_explain_names_the_state_and_draws_the_map(tmp_path):
+    result = cli_json(
+        "explain", GENERATED, "--at", "v=18,z=40", "--axis", "p", "--axis", "v", "-o", tmp_path / "map.png"
+    )
+    assert (result["feasible"], result["x"][1:]) == (True, [18, 40])
+    assert Image.open(tmp_path / "map.png").width > 500
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["generate", GENERATED, "-o", "out", "--real", "flaot32"], "nearest is 'float32'"),
+        (["generate", GENERATED, "-o", "out", "--flash-budget", "1K"], "budget of 1,024 bytes is too small"),
+        (["generate", GENERATED, "-o", "out", "--flash-budget", "lots"], "not a size"),
+        (["generate", GENERATED / "acc.h", "-o", "out"], "acc.h: not a cbfgen model"),
+        (["build", "missing.toml", "-o", "out"], "missing.toml: cannot read it"),
+        (["build", GENERATED / "model.npz", "-o", "out"], "not a problem file"),
+        (["verify", "."], "manifest.json"),
+        (["explain", GENERATED, "--at", "v"], "a name and a number"),
+    ],
+)
+def test_bad_input_exits_with_two_and_writes_nothing(tmp_path, arguments, message):
+    done = cli(*arguments, cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_missing_compiler_stops_a_build_before_it_starts(tmp_path):
+    cli("init", cwd=tmp_path)
+    done = cli("build", "acc.toml", "-o", "out", cwd=tmp_path, env=os.environ | {"PATH": "", "CC": ""})
+    assert done.returncode == 2
+    assert "no C compiler" in done.stderr
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cbfgen", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"torch", "cvxpy", "sympy", "numpy", "pandas", "matplotlib"}

@@ -1,0 +1,134 @@
+import json
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cbfgen
+from cbfgen import CbfgenError
+from cbfgen.checking.verify import mismatched_line
+from cbfgen_runtime import load
+from support import GENERATED, toy
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_checked_in_bundle_is_fresh(example_bundle):
+    """`make generated` refreshes it."""
+    stored, fresh = contents(GENERATED), contents(example_bundle("acc"))
+    assert stored.keys() == fresh.keys()
+    for name in stored.keys() - {"model.npz"}:
+        texts = [re.sub(r"\b[0-9a-f]{64}\b", "", files[name].decode()) for files in (stored, fresh)]
+        assert mismatched_line(*texts) is None, name
+    assert load(GENERATED).step([0, 14, 140]).status > 0
+
+
+def test_bundle_has_no_date_or_path(example_bundle):
+    folder = example_bundle("acc", solver="cvxpygen")
+    for name, content in contents(folder).items():
+        if name != "model.npz":
+            assert not re.search(
+                rf"{re.escape(str(folder.parent))}|/tmp/|20\d\d-\d\d-\d\d|\d\d:\d\d:\d\d", content.decode()
+            ), name
+
+
+def test_users_files_in_the_folder_stay_and_stale_bundle_files_go(tmp_path):
+    (tmp_path / "main.c").write_text("mine")
+    cbfgen.generate(GENERATED, tmp_path)
+    cbfgen.generate(cbfgen.fit(toy()), tmp_path)
+    assert (tmp_path / "main.c").read_text() == "mine"
+    assert not list(tmp_path.glob("acc*"))
+    assert load(tmp_path).step([1]).status > 0
+
+
+@pytest.mark.parametrize("name", ["README.md", "manifest.json", "toy.h", "model.npz"])
+def test_users_file_with_a_bundles_name_is_never_overwritten(tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(CbfgenError, match=f"{name} would be overwritten"):
+        cbfgen.generate(cbfgen.fit(toy()), tmp_path)
+    assert contents(tmp_path) == {name: b"{}"}
+
+
+def test_manifest_cannot_point_the_clean_up_at_other_files(tmp_path):
+    cbfgen.generate(GENERATED, tmp_path / "bundle")
+    (tmp_path / "notes.txt").write_text("mine")
+    manifest = json.loads((tmp_path / "bundle" / "manifest.json").read_text())
+    manifest["files"]["../notes.txt"] = ""
+    (tmp_path / "bundle" / "manifest.json").write_text(json.dumps(manifest))
+    cbfgen.generate(GENERATED, tmp_path / "bundle")
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("failing_move", [1, 10, 20])
+def test_interrupted_build_leaves_the_earlier_bundle_whole(tmp_path, monkeypatch, failing_move):
+    cbfgen.generate(GENERATED, tmp_path)
+    before, moves = contents(tmp_path), []
+
+    def replace(source, target):
+        moves.append(source)
+        if len(moves) == failing_move:
+            raise KeyboardInterrupt
+        os.rename(source, target)  # noqa: PTH104
+
+    monkeypatch.setattr(Path, "replace", replace)
+    with pytest.raises(KeyboardInterrupt):
+        cbfgen.generate(cbfgen.fit(toy()), tmp_path)
+    assert contents(tmp_path) == before
+    assert len(list(tmp_path.iterdir())) == len(before)
+
+
+def test_build_that_fails_verification_writes_nothing(tmp_path, monkeypatch):
+    cbfgen.generate(GENERATED, tmp_path)
+    before = contents(tmp_path)
+    monkeypatch.setattr(
+        "cbfgen.emit.real.Real.literal",
+        lambda _, value: repr(float(1.01 * value if 2 < value < 4 else value)),
+    )
+    result = cbfgen.build(toy(dynamics={"x": "3*u"}), [], tmp_path)
+    assert not result["passed"]
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"real": "flaot32"}, "nearest is 'float32'"),
+        ({"real": "float32", "solver": "cvxpygen"}, "float64 only"),
+        ({"real": "float32", "posterior": "exact"}, "needs float64"),
+        ({"posterior": "exact", "flash_budget": 50_000}, r"need \d{7} bytes"),
+    ],
+)
+def test_options_that_cannot_be_met_are_refused(tmp_path, options, message):
+    with pytest.raises(CbfgenError, match=message):
+        cbfgen.generate(GENERATED, tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
+
+
+def test_number_that_float32_cannot_hold_is_refused(tmp_path):
+    with pytest.raises(CbfgenError, match="does not fit float32"):
+        cbfgen.generate(cbfgen.fit(toy(dynamics={"x": "1e40*u"})), tmp_path, real="float32")
+
+
+def test_flash_budget_is_met_at_a_reported_cost_or_refused_with_the_bytes_needed(example_bundle, tmp_path):
+    source = example_bundle("arm")
+    with pytest.raises(CbfgenError, match="at least") as caught:
+        cbfgen.generate(source, tmp_path, flash_budget=100)
+    least = int(re.search(r"at least (\d+) bytes", str(caught.value))[1])
+    full = json.loads((source / "manifest.json").read_text())["table_bytes"]
+    for budget in (least, (least + full) // 2):
+        manifest = cbfgen.generate(source, tmp_path, flash_budget=budget)
+        assert 0.8 * budget < manifest["table_bytes"] <= budget
+        assert np.mean([cut["band"] / cut["band_without_budget"] for cut in manifest["compaction"]]) > 1
+    assert cbfgen.verify(tmp_path, states=60)["passed"]
+
+
+def test_code_does_not_grow_with_the_data_and_gps_not_with_the_barriers(example_bundle, tmp_path):
+    source = example_bundle("arm")
+    manifest = cbfgen.generate(source, tmp_path, flash_budget=45_000)
+    changed = {name for name, content in contents(tmp_path).items() if content != contents(source)[name]}
+    assert {name for name in changed if name.endswith(".c")} <= {"arm_tables.c", "arm_cones.c"}
+    assert len(manifest["compaction"]) == 4 * 2

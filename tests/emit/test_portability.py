@@ -1,0 +1,154 @@
+"""The C as other people's compilers and checkers see it."""
+
+import json
+import re
+import subprocess
+
+import pytest
+
+import cbfgen
+from random_problems import random_model
+from support import ROOT, scalar_log, toy
+
+STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wdouble-promotion", "-Werror"]
+CORTEX = ["arm-none-eabi-gcc", "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
+AWKWARD = toy(
+    name="Int",
+    periodic=["double"],
+    states={"double": [-2, 2], "θ": [-2, 2], "t0": [0, 1]},
+    inputs={"return": [-1, 1]},
+    dynamics={"double": "return + sign(θ)", "θ": "min(t0, 1) - abs(θ)", "t0": "0"},
+    regions={"a.b -c": "double\t>\n0 and θ != 1", "rest": "else"},
+    barriers={"x y": {"h": "1 - double**2/2./2", "alpha": "h**2"}},
+    learning={"guard": {"double": 0.1}},
+)
+DRIVER = """
+#include <stdio.h>
+#include <string.h>
+#include "NAME.h"
+int main(void) {
+    NAME_workspace work;
+    uint64_t bits = 1;
+    int positive = 0;
+    memset(&work, 0xA5, sizeof work);
+    NAME_init(&work);
+    for (int step = 0; step < 1500; step++) {
+        NAME_real values[UPPER_NX + UPPER_NU], u[UPPER_NU];
+        for (int i = 0; i < UPPER_NX + UPPER_NU; i++) {
+            bits = bits * 6364136223846793005ULL + 1442695040888963407ULL;
+            values[i] = (NAME_real)((double)(bits >> 40) / 4194304.0 - 2.0);
+            if ((bits >> 20) % 16 == 0) { memcpy(&values[i], &bits, sizeof values[i]); }
+        }
+        NAME_real *wanted = (step % 2) ? &values[UPPER_NX] : NULL;
+        positive += NAME_step(&work, values, wanted, (step % 3 || !wanted) ? u : wanted, NULL) > 0;
+    }
+    printf("%d %d", (int)sizeof work, positive);
+    return 0;
+}
+"""
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
+    return done.stdout
+
+
+def units(folder):
+    return sorted(str(path) for path in folder.glob("*.c"))
+
+
+@pytest.fixture(
+    scope="module", params=["acc", "acc-float32", "exact", "shared", "shared-float32", "awkward-float32"]
+)
+def bundle(request, example_bundle, tmp_path_factory):
+    kind, _, real = request.param.partition("-")
+    options = {"real": real} if real else {}
+    if kind == "acc":
+        return example_bundle("acc", **options)
+    folder = tmp_path_factory.mktemp(kind)
+    if kind == "exact":
+        model = cbfgen.fit(
+            toy(regions={"far": "x > 1.9", "near": "else"}), scalar_log(lambda x, u: 0.7 * u, steps=60)
+        )
+        cbfgen.generate(model, folder, posterior="exact")
+    else:
+        cbfgen.generate(random_model(7) if kind == "shared" else cbfgen.fit(AWKWARD), folder, **options)
+    return folder
+
+
+def test_c_compiles_without_a_warning_and_its_header_as_cpp(bundle, tmp_path):
+    for compiler in (["gcc", "-O2"], ["clang"], [*CORTEX, "-Os"]):
+        run(*compiler, "-std=c99", *STRICT, "-c", *units(bundle), cwd=tmp_path)
+    name = json.loads((bundle / "manifest.json").read_text())["name"]
+    (tmp_path / "user.cpp").write_text(f'#include "{name}.h"\n{name}_workspace work;\n')
+    for compiler in ("g++", "clang++"):
+        run(compiler, "-std=c++11", *STRICT, f"-I{bundle}", "-c", "user.cpp", cwd=tmp_path)
+
+
+def test_c_runs_clean_under_the_sanitisers_in_the_stated_workspace(bundle, tmp_path):
+    manifest = json.loads((bundle / "manifest.json").read_text())
+    (tmp_path / "main.c").write_text(
+        DRIVER.replace("NAME", manifest["name"]).replace("UPPER", manifest["name"].upper())
+    )
+    flags = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    run("gcc", *flags, f"-I{bundle}", "main.c", *units(bundle), "-lm", cwd=tmp_path)
+    workspace, positive = map(int, run("./a.out", cwd=tmp_path).split())
+    assert workspace == manifest["workspace_bytes"]
+    assert positive > 0
+
+
+def test_every_misra_finding_is_a_documented_deviation(bundle, tmp_path):
+    documented = set(re.findall(r"^\| (\d+\.\d+) \|", (ROOT / "docs" / "c-api.md").read_text(), re.MULTILINE))
+    (tmp_path / "canary.c").write_text("int canary(void);\nint canary(void) { return 010; }\n")
+    command = [
+        "cppcheck",
+        "--addon=misra",
+        "--enable=style",
+        "--std=c99",
+        "--quiet",
+        "--template={id} {file}:{line}",
+    ]
+    command += [f"--cppcheck-build-dir={tmp_path}", "--max-configs=1", *units(bundle), "canary.c"]
+    found = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stderr.splitlines()
+    assert "misra-c2012-7.1 canary.c:2" in found
+    rules = {line.split()[0].removeprefix("misra-c2012-"): line for line in found if "canary" not in line}
+    assert {rule: line for rule, line in rules.items() if rule[0].isdigit() and rule not in documented} == {}
+
+
+def test_manifest_gives_the_tables_true_size(example_bundle, tmp_path):
+    bundle = example_bundle("acc")
+    run("gcc", "-c", bundle / "acc_tables.c", cwd=tmp_path)
+    size = sum(
+        int(line.split()[1], 16) for line in run("nm", "-S", "acc_tables.o", cwd=tmp_path).splitlines()
+    )
+    assert json.loads((bundle / "manifest.json").read_text())["table_bytes"] == pytest.approx(size, rel=0.005)
+
+
+def test_fast_math_is_refused_at_compile_time(example_bundle, tmp_path):
+    done = subprocess.run(
+        ["gcc", "-Ofast", "-c", *units(example_bundle("acc"))], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode != 0
+    assert "checks for NaN" in done.stderr
+
+
+@pytest.mark.parametrize("solver", ["direct", "cvxpygen"])
+def test_two_bundles_in_one_program_give_their_own_answers(tmp_path, solver):
+    for name, rate in (("left", 1), ("right", 3)):
+        problem = toy(name=name, barriers={"b": {"h": "x", "rate": rate}})
+        cbfgen.generate(
+            cbfgen.fit(problem, scalar_log(lambda x, u: u, steps=60)), tmp_path / name, solver=solver
+        )
+    calls = "".join(
+        f'{{ static {n}_workspace w; {n}_init(&w); {n}_step(&w, &x, &wanted, &u, 0); printf("%f ", u); }}'
+        for n in ("left", "right")
+    )
+    includes = '#include <stdio.h>\n#include "left/left.h"\n#include "right/right.h"\n'
+    (tmp_path / "main.c").write_text(
+        f"{includes}int main(void) {{ double x = 0.5, wanted = -9, u; {calls} }}\n"
+    )
+    run("gcc", "main.c", *units(tmp_path / "left"), *units(tmp_path / "right"), "-lm", cwd=tmp_path)
+    assert list(map(float, run("./a.out", cwd=tmp_path).split())) == pytest.approx([-0.5, -1.5], abs=0.1)

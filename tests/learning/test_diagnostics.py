@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+import cbfgen
+from support import EXAMPLES, scalar_log, toy
+
+LIMITED = toy(inputs={"u": [-6, 6]})
+DOUBLE = toy(states={"x": [-9, 9], "v": [-9, 9]}, dynamics={"x": "v", "v": "u"})
+
+
+def clean(**options):
+    return scalar_log(lambda x, u: 0.7 * u + 0.2 * np.cos(x), **{"steps": 240, "noise": 1e-4} | options)
+
+
+def cart(slip):
+    log = clean()
+    moves = 0.01 * (log["x"][1:] + log["x"][:-1]) * slip
+    return log | {"v": log["x"], "x": np.append(0, np.cumsum(moves))}
+
+
+def pushed():
+    log = clean(steps=600)
+    push = np.where((np.arange(600) >= 300) & (np.arange(600) < 330), 2 * np.sin(np.arange(600) / 2), 0)
+    return log | {"x": log["x"] + 0.02 * np.cumsum(push)}
+
+
+def test_clean_logs_draw_no_warning():
+    assert cbfgen.fit(LIMITED, clean()).warnings == []
+    assert cbfgen.fit(DOUBLE, cart(slip=1)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("problem", "log", "warning"),
+    [
+        (LIMITED, clean(steps=12), "little data"),
+        (LIMITED, clean(inputs=lambda k, x: -x, start=1.5, noise=0), "so tied to the state"),
+        (LIMITED, scalar_log(lambda x, u: -0.7 * u - 2 * x, steps=200), "opposite sign"),
+        (LIMITED, scalar_log(lambda x, u: -x, steps=200, noise=0.002), "uncertain sign"),
+        (LIMITED | {"states": {"x": [0.1, 2]}}, clean(), "outside its stated range"),
+        (LIMITED, clean() | {"x": 1000 * clean()["x"]}, "unit mistake"),
+        (LIMITED, clean() | {"u": clean()["u"] / 1000}, "unit mistake"),
+        (DOUBLE, cart(slip=1 / 3.6), "unit mistake"),
+        (LIMITED, clean() | {"u": np.roll(clean()["u"], -4)}, "input_delay = 0.08"),
+        (LIMITED, pushed(), "no model explains"),
+        (LIMITED | {"learning": {"window": 0}}, clean(noise=0.03), "mostly sensor noise"),
+        (DOUBLE, cart(slip=0.8), "wrong in a lower derivative"),
+        (DOUBLE | {"learning": {"learn": ["x"]}}, cart(slip=1), "Add it to [learning] learn"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_fault_in_the_logs_is_named(problem, log, warning):
+    warnings = cbfgen.fit(problem, log).warnings
+    assert any(warning in text for text in warnings), warnings
+
+
+def test_unlogged_pushes_on_the_real_pendulum_are_noticed(data_dir):
+    def unexplained(*names):
+        logs = [data_dir / "pendulum" / f"{name}_measured.csv" for name in names]
+        return [
+            text
+            for text in cbfgen.fit(EXAMPLES / "pendulum" / "problem.toml", logs).warnings
+            if "no model explains" in text
+        ]
+
+    assert unexplained("ddp", "dircol") == []
+    assert any("energy_shaping" in text for text in unexplained("ddp", "dircol", "energy_shaping"))

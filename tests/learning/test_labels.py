@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+import cbfgen
+from cbfgen.learning.labels import one_step, windowed
+from cbfgen.learning.window import choose_window, sensor_noise
+from cbfgen.logs.reading import read_runs
+from support import scalar_log, toy
+
+
+def steps_of(problem, *logs):
+    problem = cbfgen.load_problem(problem)
+    return problem, one_step(problem, read_runs(problem, logs), problem.channels)
+
+
+def labels_of(problem, *logs, window=0.0):
+    return windowed(*steps_of(problem, *logs), window)
+
+
+def test_one_step_label_is_the_papers_difference():
+    x, u = np.array([0.1, 0.3, 0.2, 0.6]), np.array([1.0, -2.0, 3.0, 0.0])
+    problem = toy(barriers={"b": {"h": "1 - x**2", "rate": 1}})
+    labels = labels_of(problem, {"time": 0.02 * np.arange(4), "x": x, "u": u})
+    middle = (x[1:] + x[:-1]) / 2
+    assert labels.residual[:, 0] == pytest.approx(np.diff(1 - x**2) / 0.02 + 2 * middle * u[:-1])
+    assert labels.x[:, 0] == pytest.approx(middle)
+
+
+def test_windowed_label_stays_affine_in_the_input_under_uneven_sampling():
+    random = np.random.default_rng(0)
+    periods, u = random.uniform(0.015, 0.025, 200), random.normal(size=201)
+    x = np.append(0, np.cumsum((0.3 + 0.5 * u[:-1]) * periods))
+    labels = labels_of(toy(), {"time": np.append(0, np.cumsum(periods)), "x": x, "u": u}, window=0.2)
+    assert len(labels) == (200 - 10) // 5 + 1
+    assert labels.residual[:, 0] == pytest.approx(0.3 - 0.5 * labels.u[:, 0])
+
+
+def test_no_label_straddles_a_border_a_gap_or_the_end_of_a_run():
+    time = 0.02 * np.arange(100)
+    x = np.where(time < 1, time - 1, 0.5 * (time - 1)) + 0.005
+    jumped = {"time": time + 5 * (time > 0.5), "x": x - 0.3 * (time <= 0.5), "u": 0 * x}
+    labels = labels_of(toy(regions={"left": "x < 0", "right": "else"}), jumped, jumped, window=0.1)
+    assert set(labels.region) == {0, 1}
+    assert labels.residual[:, 0] == pytest.approx(np.where(labels.region == 0, 1, 0.5))
+
+
+def test_sample_in_an_overlap_trains_neither_region():
+    log = {"time": 0.02 * np.arange(200), "x": np.linspace(-2, 2, 200), "u": np.ones(200)}
+    assert np.abs(labels_of(toy(regions={"a": "x < 0.5", "b": "x > -0.5"}), log).x).min() > 0.5
+
+
+def test_wrapped_angle_is_no_residual():
+    time = 0.02 * np.arange(300)
+    log = {"time": time, "x": (3 * time + 2) % 4 - 2, "u": 3 + 0 * time}
+    labels = labels_of(toy(periodic=["x"]), log, window=0.2)
+    assert np.abs(labels.residual).max() < 1e-9
+    assert (np.diff(labels.x[:, 0]) % 4) == pytest.approx(0.3)
+
+
+def test_set_point_step_is_no_residual():
+    time = 0.02 * np.arange(50)
+    problem = toy(signals={"s": [0, 1]}, barriers={"b": {"h": "x - s", "rate": 1}})
+    assert (
+        np.abs(
+            labels_of(problem, {"time": time, "x": time, "s": time > 0.5, "u": 1 + 0 * time}).residual
+        ).max()
+        < 1e-9
+    )
+
+
+def test_auto_window_grows_with_the_noise_that_it_measures():
+    found = [
+        steps_of(toy(), scalar_log(lambda x, u: 0.5 * u, steps=3000, noise=noise, hold=50))
+        for noise in (0, 0.003, 0.03)
+    ]
+    windows = [choose_window(*pair) for pair in found]
+    assert 0 == windows[0] < windows[1] < windows[2]
+    assert sensor_noise(found[2][1]) == pytest.approx(0.03, rel=0.1)
+
+
+def test_window_longer_than_every_stretch_is_refused_with_the_cure():
+    with pytest.raises(cbfgen.CbfgenError, match=r"shorten \[learning\] window"):
+        cbfgen.fit(toy(learning={"window": 100}), scalar_log(lambda x, u: u, steps=50))
