@@ -1,0 +1,26 @@
+"""The `report` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cbfgen.cli.options import Bundle
+from cbfgen.cli.output import JsonFlag, finish
+
+
+def report(
+    directory: Bundle,
+    logs: Annotated[
+        list[Path] | None, typer.Argument(metavar="[LOG...]", help="New runs to judge the bundle on.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: DIR/report.html.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write an HTML page on whether to trust a bundle."""
+    from cbfgen.reporting.page import report, report_lines
+
+    result = report(directory, logs or [], output=output)
+    finish(result, report_lines(result), as_json=as_json, passed=result["passed"])

@@ -1,0 +1,123 @@
+"""Everything that a report finds out about a bundle."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgen.arrays import Array, Mask
+from cbfgen.checking.build import step_time
+from cbfgen.checking.verify import verify
+from cbfgen.errors import ModelError
+from cbfgen.learning.model import Model
+from cbfgen.learning.model_file import load_model
+from cbfgen.learning.selection import evenly
+from cbfgen.logs.reading import LogSource, read_runs
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import wrap
+from cbfgen.reporting.accuracy import Errors, held_out_errors
+from cbfgen.reporting.new_logs import Judgement, judge
+from cbfgen_runtime import BundleError, Filter, Status, load
+from cbfgen_runtime.compiler import c_compiler
+from cbfgen_runtime.manifest import altered, read_manifest
+
+# For stepping the filter over logs, and again over the regions. An exact posterior takes milliseconds a step.
+_STEPPING_US = 4e6
+
+
+@dataclass(frozen=True)
+class Evidence:
+    folder: Path
+    manifest: Mapping[str, Any]
+    verification: Mapping[str, Any]
+    model: Model | None = None
+    """None where the bundle's model file cannot be trusted."""
+    judgement: Judgement | None = None
+    compiled: Filter | None = None
+    """None unless the bundle passed verification."""
+    step_time_us: float | None = None
+    stuck: Mapping[str, Array] = field(default_factory=dict)
+    """By region, its logged states in the safe set at which the filter is infeasible."""
+    feasible: Mapping[str, dict[str, float | None]] = field(default_factory=dict)
+    """By region, the feasible share of its `logged` safe states and of its safe `range`."""
+    samples: Mapping[str, int | None] = field(default_factory=dict)
+    """Counts over the new logs."""
+
+    @cached_property
+    def held_out(self) -> list[Errors]:
+        return held_out_errors(self.model) if self.model else []
+
+
+def gather(folder: Path, logs: Sequence[LogSource]) -> Evidence:
+    manifest = read_manifest(folder)
+    c_compiler()
+    try:
+        model = load_model(folder / "model.npz")
+        is_own = not altered(manifest, {"model.npz": (folder / "model.npz").read_bytes()})
+    except ModelError as error:
+        return Evidence(folder, manifest, _failure(error))
+    judgement = judge(model, read_runs(model.problem, logs)) if logs and is_own else None
+    try:
+        verification = verify(folder)
+    except BundleError as error:
+        verification = _failure(error)
+    found = Evidence(folder, manifest, verification, model if is_own else None, judgement)
+    if verification["passed"]:
+        found = _with_filter(found, model, load(folder))
+    return replace(found, samples=_samples(found, model.problem, judgement)) if judgement else found
+
+
+def states_of(model: Model, region: int) -> tuple[Array, Array]:
+    """A region's logged states, and states spread over its part of the operating range."""
+    points, holding = model.problem.regions.probes
+    spread = points[holding[:, region]]
+    return model.regions[region].labels.x if model.regions else spread[:0], spread
+
+
+def is_safe(problem: Problem, x: Array) -> Mask:
+    """Whether every h, and every psi of a higher relative degree, is non-negative."""
+    safe = np.ones(len(x), dtype=bool)
+    for barrier in problem.barriers:
+        safe &= (problem.evaluator(barrier.levels)(x) >= 0).all(axis=1)
+    return safe
+
+
+def _failure(error: Exception) -> dict[str, Any]:
+    return {"passed": False, "failures": [f"files: {error}"], "states": 0}
+
+
+def _with_filter(found: Evidence, model: Model, compiled: Filter) -> Evidence:
+    problem, cost = model.problem, step_time(model, compiled)
+    most = max(50, int(_STEPPING_US / cost / len(problem.regions.names) / 2))
+    stuck, feasible = {}, {}
+    for index, name in enumerate(problem.regions.names):
+        shares: dict[str, float | None] = {}
+        for kind, states in zip(("logged", "range"), states_of(model, index), strict=True):
+            x = states[evenly(len(states), most)]
+            x = x[is_safe(problem, x)]
+            is_stuck = compiled.step_many(x).status == Status.INFEASIBLE
+            shares[kind] = 1 - float(is_stuck.mean()) if len(x) else None
+            if kind == "logged":
+                stuck[name] = x[is_stuck]
+        feasible[name] = shares
+    return replace(found, compiled=compiled, step_time_us=cost, stuck=stuck, feasible=feasible)
+
+
+def _samples(found: Evidence, problem: Problem, judgement: Judgement) -> dict[str, int | None]:
+    x = wrap(problem.variables, np.vstack([run.x for run in judgement.runs]))
+    low, high = np.array([(variable.low, variable.high) for variable in problem.variables]).T
+    counts: dict[str, int | None] = {
+        "samples": len(x),
+        "outside_range": int(((x < low) | (x > high)).any(axis=1).sum()),
+        "outside_safe_set": int((~is_safe(problem, x)).sum()),
+        "steps": 0,
+        "infeasible_steps": None,
+    }
+    if found.compiled and found.step_time_us:
+        rows = evenly(len(x), int(_STEPPING_US / found.step_time_us) + 1)
+        status = found.compiled.step_many(x[rows], np.vstack([run.u for run in judgement.runs])[rows]).status
+        counts |= {"steps": len(rows), "infeasible_steps": int((status == Status.INFEASIBLE).sum())}
+    return counts

@@ -1,0 +1,55 @@
+"""A bundle judged on logs that it was not trained on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbfgen.errors import LogError
+from cbfgen.learning.labels import one_step, windowed
+from cbfgen.learning.mismatch import mismatches, watched_quantities
+from cbfgen.learning.model import Model
+from cbfgen.learning.window import choose_window, label_noise, sensor_noise
+from cbfgen.logs.run import Run
+from cbfgen.progress import progress
+from cbfgen.reporting.accuracy import Errors, held_out_errors, new_errors
+from cbfgen.reporting.drift import Drift, find_drift
+
+
+@dataclass(frozen=True)
+class Judgement:
+    runs: Sequence[Run]
+    window: float
+    labels: list[int]
+    """How many each region has, before thinning."""
+    errors: list[Errors]
+    drifts: list[Drift]
+    could_show_drift: bool
+    warnings: list[str]
+
+
+def judge(model: Model, runs: Sequence[Run]) -> Judgement:
+    problem = model.problem
+    steps = one_step(problem, runs, watched_quantities(problem))
+    window = model.summary.get("window", problem.learning.window)
+    window = choose_window(problem, steps) if window is None else window
+    labels = windowed(problem, steps, window)
+    if not len(labels):
+        raise LogError(
+            f"{', '.join(run.source for run in runs)}: no label can be formed with the model's window of "
+            f"{window:.3g} s. Log for longer, well inside each region."
+        )
+    progress(f"judging the model on {len(labels):,} new labels")
+    noise = label_noise(steps, sensor_noise(steps), window)
+    errors = new_errors(model, labels)
+    drifts, could_show = find_drift(
+        held_out_errors(model),
+        errors,
+        window=window,
+        period=float(np.median(steps.periods)),
+        noise=noise[: len(problem.channels)],
+    )
+    warnings = [text for run in runs for text in run.warnings]
+    warnings += mismatches(problem, runs, steps, labels, window, noise)
+    counts = np.bincount(labels.region, minlength=len(errors)).tolist()
+    return Judgement(runs, window, counts, errors, drifts, could_show, warnings)

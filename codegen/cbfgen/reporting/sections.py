@@ -1,0 +1,75 @@
+"""What the page shows of each region."""
+
+from typing import Any
+
+import numpy as np
+
+from cbfgen.learning.beta import folds
+from cbfgen.learning.model import Model
+from cbfgen.progress import progress
+from cbfgen.reporting.accuracy import goal_channels
+from cbfgen.reporting.charts import coverage_strip, derivative_chart, feasibility_chart
+from cbfgen.reporting.evidence import Evidence
+
+# These keep the page quick and small. Its tables are always complete.
+_MOST_REGIONS_DRAWN = 8
+_MOST_PAIRS_DRAWN = 12
+_SLOWEST_MAPPED_US = 1000
+
+
+def region_sections(found: Evidence, model: Model) -> list[dict[str, Any]]:
+    problem, judgement = model.problem, found.judgement
+    drifts = judgement.drifts if judgement else []
+    drifted = {(drift.region, drift.channel) for drift in drifts}
+    regions = range(len(problem.regions.names))
+    drawn = sorted(
+        regions, key=lambda r: (all(r != drift.region for drift in drifts), -len(_labels(found, r)))
+    )[:_MOST_REGIONS_DRAWN]
+    goals = goal_channels(model)
+    can_map = (found.step_time_us or np.inf) * len(drawn) <= _SLOWEST_MAPPED_US
+    progress("drawing")
+    sections = []
+    for r in regions:
+        ranked = sorted(range(len(problem.channels)), key=lambda c: ((r, c) not in drifted, c < goals))
+        shown = ranked[: _MOST_PAIRS_DRAWN // len(drawn)] if r in drawn else []
+        charts = []
+        for c in shown:
+            name = problem.channels[c].name
+            if len(_labels(found, r)):
+                charts.append((name, "held-out labels", derivative_chart(found.held_out[r], c)))
+            if judgement and judgement.labels[r]:
+                own = [drift for drift in drifts if (drift.region, drift.channel) == (r, c)]
+                charts.append((name, "new logs", derivative_chart(judgement.errors[r], c, own)))
+        has_map = can_map and r in drawn
+        sections.append(
+            {
+                "number": r,
+                "name": problem.regions.names[r],
+                "condition": problem.regions.texts[r],
+                "drifted": [problem.channels[c].name for region, c in sorted(drifted) if region == r],
+                "charts": charts,
+                "is_abridged": len(shown) < len(ranked) or (bool(found.compiled) and not has_map),
+                "map": feasibility_chart(model, found.compiled, r) if found.compiled and has_map else None,
+                "cuts": [c for c in found.manifest["compaction"] if c["region"] == problem.regions.names[r]],
+                **_training(found, model, r),
+            }
+        )
+    return sections
+
+
+def _labels(found: Evidence, region: int) -> Any:
+    return found.held_out[region].labels if found.held_out else ()
+
+
+def _training(found: Evidence, model: Model, region: int) -> dict[str, Any]:
+    if not len(labels := _labels(found, region)):
+        return {"strips": []}
+    variables = model.problem.variables + model.problem.inputs
+    pairs = np.unique(np.column_stack([labels.run, folds(labels.run)]), axis=0)
+    return {
+        "strips": list(map(coverage_strip, variables, np.hstack([labels.x, labels.u]).T)),
+        "used": len(labels),
+        "holds_out_runs": len(pairs) == len(np.unique(labels.run)),
+        "beta": found.held_out[region].beta,
+        "coverage_with_noise": found.held_out[region].coverage_with_noise,
+    }
