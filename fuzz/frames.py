@@ -15,18 +15,12 @@ import tempfile
 import time
 from pathlib import Path
 
-import cbfgen
 from cbfgen.exporting.formats import export
 from cbfgen_runtime.frames import Decoder, Frame, encode
 
-CART = {
-    "name": "cart",
-    "dt": 0.02,
-    "states": {"x": [-1, 3]},
-    "inputs": {"u": [-5, 5]},
-    "dynamics": {"x": "u"},
-    "barriers": {"wall": {"h": "x", "rate": 2}},
-}
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from hil.rig import bundle
+
 HARNESS = Path(__file__).with_suffix(".c")
 SPECIAL = b"\x00\xc0\xdb\xdc\xdd"
 LONGEST_PAYLOAD = 33
@@ -93,8 +87,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        cbfgen.generate(cbfgen.fit(CART), Path(scratch, "cart"))
-        export(Path(scratch, "cart"), folder := Path(scratch, "firmware"), format="firmware")
+        export(bundle(Path(scratch, "cart")), folder := Path(scratch, "firmware"), format="firmware")
         return (fuzz_c if arguments.end == "c" else fuzz_python)(folder, arguments.seconds, arguments.seed)
 
 

@@ -60,7 +60,7 @@ def open_port(name: str, baud: int) -> Iterator[Port]:
         raise LinkError("a serial port needs pyserial. Install it: pip install pyserial") from None
     try:
         port = serial.Serial(name, baud, timeout=_POLL, write_timeout=PATIENCE, exclusive=True)
-    except (OSError, ValueError, OverflowError) as error:
+    except Exception as error:  # Beside its own errors, pyserial lets out ValueError and termios.error.
         raise LinkError(
             f"cannot open it at {baud} baud ({error}). Check its name, that no other program holds it, and "
             "your permission (on Linux, the group dialout). `python -m serial.tools.list_ports` lists ports."

@@ -69,9 +69,9 @@ class Loop:
 
         An exception or Ctrl-C is raised again once the safe input is written and the log is whole.
         """
-        self._is_stopping = self._is_ending = False
-        self._tally = _Tally()
+        self._is_ending, self._tally = False, _Tally()
         with ExitStack() as stack:
+            stack.callback(setattr, self, "_is_stopping", False)
             stack.enter_context(self._signals())
             try:
                 if duration is not None and not duration >= 0:
@@ -86,7 +86,7 @@ class Loop:
         return self.report()
 
     def stop(self) -> None:
-        """End the run at its next deadline. Call it from a callable or from another thread."""
+        """End the run at its next deadline, from any thread. With none under way, the next ends at once."""
         self._is_stopping = True
 
     def report(self) -> dict[str, Any]:
@@ -164,11 +164,12 @@ class Loop:
         waiting: list[int] = []
 
         def handle(number: int, _: FrameType | None) -> None:
-            if self._is_ending:
-                waiting.append(number)
-                return
-            self._is_ending = True
-            raise _ending(number)
+            # Noted as well as raised, in case one of the callables swallows the exception.
+            waiting.append(number)
+            self._is_stopping = True
+            if not self._is_ending:
+                self._is_ending = True
+                raise _ending(number)
 
         with ExitStack() as stack:
             for number in _ENDING_SIGNALS if threading.current_thread() is threading.main_thread() else ():

@@ -1,6 +1,5 @@
 """What every export promises about the user's files, and the bundle's own CMake target."""
 
-import json
 import shutil
 import zipfile
 
@@ -10,7 +9,8 @@ from cbfgen.errors import CbfgenError
 from cbfgen.exporting import writing
 from cbfgen.exporting.formats import FORMATS, export
 from cbfgen_runtime import BundleError
-from hil.rig import CBFGEN, bundle, run
+from hil.rig import bundle, run
+from support import cli_json
 
 
 def contents(folder):
@@ -20,8 +20,8 @@ def contents(folder):
 def test_command_prints_the_functions_result_and_the_archive_is_reproducible(cart, tmp_path):
     result = export(cart, tmp_path / "cart.zip", format="arduino")
     first = contents(tmp_path)
-    printed = run(*CBFGEN, "export", cart, "--format", "arduino", "-o", tmp_path / "cart.zip", "--json")
-    assert (json.loads(printed), contents(tmp_path)) == (result, first)
+    printed = cli_json("export", cart, "--format", "arduino", "-o", tmp_path / "cart.zip")
+    assert (printed, contents(tmp_path)) == (result, first)
 
 
 def test_unknown_format_is_refused_with_the_nearest(cart, tmp_path):

@@ -1,13 +1,11 @@
 """A problem small enough to solve by hand, and tools for the tests of firmware, exports and the loop."""
 
 import subprocess
-import sys
 
 from cbfgen.emit.bundle import generate
 from cbfgen.learning.fit import fit
 
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Werror"]
-CBFGEN = [sys.executable, "-m", "cbfgen"]
 
 # The filter gives u = max(u_ref, -2 x), within the limits.
 CART = {

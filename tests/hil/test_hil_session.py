@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,7 +25,7 @@ from cbfgen.firmware.session import hil
 from cbfgen_runtime import link, load
 from cbfgen_runtime.link import Link, Reply, open_port
 from cbfgen_runtime.manifest import checked_sources, read_manifest
-from hil.rig import CART, CBFGEN, bundle
+from hil.rig import CART, bundle
 
 
 @contextmanager
@@ -219,7 +220,7 @@ def test_emulator_that_dies_in_mid_run_is_reported(cart, tmp_path):
 def test_signal_leaves_no_emulator_behind(tmp_path, number):
     endless = bundle(tmp_path / "endless", plant=CART["plant"] | {"duration": 1000})
     with subprocess.Popen(
-        [*CBFGEN, "hil", endless, "--target", "cortex-m4", "-o", tmp_path / "run.csv"],
+        [sys.executable, "-m", "cbfgen", "hil", endless, "--target", "cortex-m4", "-o", tmp_path / "run.csv"],
         stderr=subprocess.PIPE,
         env=os.environ | {"TMPDIR": str(tmp_path)},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

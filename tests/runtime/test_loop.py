@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from cbfgen.emit.bundle import generate
 from cbfgen.learning.fit import fit
 from cbfgen_runtime import Loop, Status, load, loop, record
 from hil.rig import CART, bundle, run
+from support import ROOT
 
 SAFE = 0.5
 
@@ -146,6 +148,24 @@ def test_signal_even_repeated_writes_the_safe_input_and_keeps_log_and_report(
     assert len(pd.read_csv(tmp_path / "run.csv")) == controller.report()["steps"] == 5
 
 
+@pytest.mark.usefixtures("default_signals")
+def test_ctrl_c_that_a_driver_swallows_still_ends_the_run(make, bench):
+    def read():
+        with suppress(BaseException):
+            signal.raise_signal(signal.SIGINT)
+        return 1
+
+    with pytest.raises(KeyboardInterrupt):
+        make(read=read).run(1)
+    assert bench.written == [0, SAFE]
+
+
+def test_stop_just_before_a_run_is_not_lost(make):
+    controller = make()
+    controller.stop()
+    assert [controller.run(1)["steps"] for _ in range(2)] == [0, 50]
+
+
 def test_stop_ends_a_run_outside_the_main_thread(make, bench):
     controller = make(reference=lambda t, x: (t > 0.05 and controller.stop()) or 0)
     thread = threading.Thread(target=controller.run, args=(10,))
@@ -159,6 +179,14 @@ def test_run_refit_run_learns_the_true_gain(make, bench, tmp_path):
     assert (tmp_path / "run.csv").read_text().startswith("time,x,u,u_ref,status,region\n")
     generate(fit(CART, tmp_path / "run.csv"), tmp_path / "learned")
     assert load(tmp_path / "learned").cones([1.2])["wall"].mean[1] == pytest.approx(0.6, abs=0.01)
+
+
+def test_example_in_the_manual_runs(bench, tmp_path, monkeypatch):
+    example = (ROOT / "docs" / "realtime.md").read_text().split("```python")[1].split("```")[0]
+    (tmp_path / "generated").symlink_to(ROOT / "generated")
+    monkeypatch.chdir(tmp_path)
+    exec(example, {})
+    assert len(pd.read_csv("run1.csv")) == 100
 
 
 def test_columns_keep_the_users_names():
@@ -230,8 +258,7 @@ before = set(sys.modules)
 import cbfgen_runtime, cbfgen_runtime.link
 print(*{name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)"""
     assert run(sys.executable, "-c", script).split() == ["cbfgen_runtime"]
-    root = Path(__file__).parents[2]
     whole, alone = (
-        tomllib.loads((at / "pyproject.toml").read_text())["project"] for at in (root, root / "runtime")
+        tomllib.loads((at / "pyproject.toml").read_text())["project"] for at in (ROOT, ROOT / "runtime")
     )
     assert alone["version"] == whole["version"]
