@@ -38,7 +38,7 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(Array.
 
 
 @pytest.fixture(scope="module")
-def views(cart, cart_bundle, tmp_path_factory):
+def views(cart, cart_bundle, brief_verification, tmp_path_factory):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     assert browser, "these tests need Chromium on the PATH"
     folder = tmp_path_factory.mktemp("browser")

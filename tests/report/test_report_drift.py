@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import cbfgen
 from cbfgen.logs.reading import read_runs
 from cbfgen.reporting.accuracy import accuracy
 from cbfgen.reporting.new_logs import judge
-from support import scalar_log, toy
+from cbfgen_runtime import load
+from support import GENERATED, scalar_log, toy
 
 
 def judged(model, *logs):
@@ -65,6 +67,21 @@ def test_a_correlated_disturbance_that_was_there_in_training_is_not_drift(cart):
 
     model = cbfgen.fit(cart.problem(window=0.08), [gusty(seed) for seed in range(4)])
     assert not any(judged(model, gusty(seed)).drifts for seed in range(10, 30))
+
+
+@pytest.mark.parametrize(("speed", "gap", "mass"), [(14, 140, 1), (10, 100, 1), (24, 90, 1), (14, 140, 1.3)])
+def test_on_the_cruise_control_new_states_are_not_drift_and_a_load_is(tmp_path, speed, gap, mass):
+    def plant(t, x, u):
+        f0, f1, f2, grip = (1, 50, 4.5, 0.5) if 110 <= x[0] <= 250 else (0.2, 10, 0.5, 1)
+        return [x[1], (grip * u[0] - f0 - f1 * x[1] - f2 * x[1] ** 2) / (3300 * mass), 10 - x[1]]
+
+    compiled, x, rows = load(GENERATED), np.array([0.0, speed, gap]), []
+    for k in range(1000):
+        u = compiled.step(x).u
+        rows.append([0.02 * k, *x, *u])
+        x = solve_ivp(plant, (0, 0.02), x, args=(u,), rtol=1e-9).y[:, -1]
+    log = dict(zip(("time", "p", "v", "z", "u"), np.transpose(rows), strict=True))
+    assert bool(judged(cbfgen.load_model(GENERATED), log).drifts) == (mass != 1)
 
 
 def test_a_nominal_model_is_held_to_its_word():

@@ -5,10 +5,14 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import cbfgen
+from cbfgen.cli.main import app
 from cbfgen_runtime import load
-from support import cli, cli_json, scalar_log, toy
+from support import cli_json, scalar_log, toy
+
+pytestmark = pytest.mark.usefixtures("brief_verification")
 
 
 def findings(result):
@@ -58,15 +62,22 @@ def test_the_command_prints_the_functions_result_and_fails_on_drift(cart, cart_b
     pd.DataFrame(cart.log(3, noise=0.002, mass=lambda x: 1.3)).to_csv(log, index=False)
     printed = cli_json("report", cart_bundle, log, "-o", page, status=1)
     returned = cbfgen.report(cart_bundle, [log], output=page)
-    assert printed | {"step_time_us": 0} == returned | {"step_time_us": 0}
+    varying = dict.fromkeys(("step_time_us", "verification"))
+    assert printed | varying == returned | varying
+    assert printed["verification"]["passed"]
     assert printed["verdict"] == "drifted"
     assert {drift["log"] for drift in printed["new_logs"]["drift"]} == {str(log)}
 
 
+def test_a_sound_bundle_on_its_own_machine_gets_no_reservation(cart, cart_bundle, tmp_path):
+    result = cbfgen.report(cart_bundle, cart.log(12, noise=0.002, steps=300), output=tmp_path / "page.html")
+    assert (result["verdict"], result["reasons"], result["new_logs"]["drift"]) == ("ok", [], [])
+
+
 def test_a_nominal_bundle_passes_with_a_reservation(tmp_path):
     cbfgen.generate(cbfgen.fit(toy()), tmp_path)
-    done = cli("report", tmp_path)
-    assert done.returncode == 0
+    done = CliRunner().invoke(app, ["report", str(tmp_path)])
+    assert done.exit_code == 0
     assert done.stdout.startswith("Verified, with reservations\n- Nothing was learned")
     assert "The nominal model is exact" in (tmp_path / "report.html").read_text()
 

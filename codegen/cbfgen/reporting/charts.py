@@ -42,7 +42,7 @@ def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ())
 
     figure = Figure(figsize=_SIZE, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 3))
-    top.plot(across, measured, ".", ms=4.5, color="0.6", label="measured", zorder=1)
+    top.plot(across, measured, ".", ms=5, color="0.5", label="measured", zorder=1)
     top.plot(*broken(labels.nominal[:, channel]), lw=1.1, color=_NOMINAL, label="nominal")
     if is_learned:
         top.plot(*broken(learned), lw=1.1, color=_LEARNED, label="learned")
@@ -53,7 +53,8 @@ def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ())
     for drift in drifts:
         inside = across[[drift.start <= at <= drift.end for at in zip(labels.run, labels.time, strict=True)]]
         if len(inside):
-            bottom.axvspan(inside[0], inside[-1], color=_MISSED, alpha=0.12, lw=0, label="drift")
+            bottom.axvspan(inside[0], inside[-1], ymax=0.05, color=_MISSED, lw=0, label="drift")
+    bottom.margins(y=0.12)
     top.set_ylabel("derivative")
     bottom.set(ylabel="error", xlabel="time, s" if is_one_run else "label, in the order of runs and time")
     for axes in (top, bottom):
@@ -94,5 +95,5 @@ def _embedded(figure: Figure) -> str:
     drawn, packed = io.BytesIO(), io.BytesIO()
     figure.savefig(drawn, format="tiff", dpi=150, facecolor="white")
     picture = Image.open(drawn).convert("RGB")
-    picture.quantize(128, Image.Quantize.MAXCOVERAGE).save(packed, format="png")
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(packed, format="png")
     return "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()

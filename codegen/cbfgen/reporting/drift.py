@@ -30,6 +30,9 @@ _CONFIDENCE = 0.95
 _USUAL_MISSES, _USUAL_LEAN, _STAKE = 0.1, 0.2, 0.7
 # Noise-free labels give bands far narrower than any change that matters. A share of the derivative.
 _MATERIAL = 0.05
+# The GP's own error is one draw that all labels near a state share, so it does not average out over blocks.
+# Where it dwarfs the noise, its part of the band is widened by this, lest new states read as a new machine.
+_DOUBT = 3
 _BLOCK_WINDOWS, _BLOCK_SAMPLES = 2, 5
 
 
@@ -52,16 +55,22 @@ class _Series:
     error: Array
     learned: Array
     doubt: Array
-    """The band without noise."""
+    """The part of the band that is not noise."""
     missed: Mask
     typical: Array
     """The size of each channel's derivative in training."""
 
 
 def find_drift(
-    trained: Sequence[Errors], new: Sequence[Errors], *, window: float, period: float, noise: Array
+    trained: Sequence[Errors],
+    new: Sequence[Errors],
+    *,
+    channels: range,
+    window: float,
+    period: float,
+    noise: Array,
 ) -> tuple[list[Drift], bool]:
-    """The drifts, and whether the logs are long enough to show one.
+    """The drifts in the given channels, and whether the logs are long enough to show one.
 
     `noise` is the deviation that the new logs' own sensor noise leaves in each channel's labels.
     """
@@ -72,12 +81,12 @@ def find_drift(
     # Each region alone, so that the others cannot dilute its change; and all together, for short logs.
     groups = [np.flatnonzero(labels.region == region) for region in np.unique(labels.region)]
     groups += [np.arange(len(labels))] * (len(groups) > 1)
-    starts = 3 * len(noise) * sum(len(np.unique(blocks[rows])) for rows in groups)
+    starts = 3 * len(channels) * sum(len(np.unique(blocks[rows])) for rows in groups)
     needed = np.log(starts / _RISK)
     found: dict[tuple[int, int], Drift] = {}
     for rows in groups:
         block = np.unique(blocks[rows], return_inverse=True)[1]
-        for channel in range(len(noise)):
+        for channel in channels:
             for payoffs in _bets(series, rows, block, channel):
                 evidence, first, after = _strongest(payoffs)
                 is_known = any((region, channel) in found for region in labels.region[rows[block == first]])
@@ -96,10 +105,13 @@ def _series(trained: Sequence[Errors], new: Sequence[Errors], noise: Array) -> _
     for region, errors in enumerate(new):
         own = scores[region] if scores and enough_to_calibrate(len(scores[region]), _CONFIDENCE) else pooled
         widths = np.array([calibrated(column, _CONFIDENCE) for column in own.T])
-        band = widths * np.sqrt(errors.latent + np.maximum(errors.noise, noise**2))
+        scatter = np.maximum(errors.noise, noise**2)
+        novelty = errors.latent / (errors.latent + 10 * scatter + np.finfo(float).tiny)
+        doubt = (1 + (_DOUBT - 1) * novelty) * widths * np.sqrt(errors.latent)
+        band = np.hypot(doubt, widths * np.sqrt(scatter))
         material = _MATERIAL * np.maximum(typical, np.abs(errors.measured))
         missed = np.abs(errors.error) > np.maximum(band, material)
-        parts.append((errors.error, errors.measured - errors.error, widths * np.sqrt(errors.latent), missed))
+        parts.append((errors.error, errors.measured - errors.error, doubt, missed))
     labels = joined(new)
     order = np.lexsort((labels.time, labels.run))
     error, learned, doubt, missed = (np.vstack(part)[order] for part in zip(*parts, strict=True))

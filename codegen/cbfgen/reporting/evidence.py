@@ -50,6 +50,10 @@ class Evidence:
     def held_out(self) -> list[Errors]:
         return held_out_errors(self.model) if self.model else []
 
+    @property
+    def warnings(self) -> list[str]:
+        return [text for source in (self.model, self.judgement) if source for text in source.warnings]
+
 
 def gather(folder: Path, logs: Sequence[LogSource]) -> Evidence:
     manifest = read_manifest(folder)

@@ -68,7 +68,7 @@ def _result(found: Evidence, path: Path) -> dict[str, Any]:
         "new_logs": _judged(found, model, judgement) if model and judgement else None,
         "verification": found.verification,
         "step_time_us": found.step_time_us,
-        "warnings": [*(model.warnings if model else ()), *(judgement.warnings if judgement else ())],
+        "warnings": found.warnings,
     }
     return json.loads(to_json(result))
 

@@ -22,9 +22,9 @@ def region_sections(found: Evidence, model: Model) -> list[dict[str, Any]]:
     drifts = judgement.drifts if judgement else []
     drifted = {(drift.region, drift.channel) for drift in drifts}
     regions = range(len(problem.regions.names))
-    drawn = sorted(
-        regions, key=lambda r: (all(r != drift.region for drift in drifts), -len(_labels(found, r)))
-    )[:_MOST_REGIONS_DRAWN]
+    drawn = sorted(regions, key=lambda r: (all(r != drift.region for drift in drifts), -_kept(found, r)))[
+        :_MOST_REGIONS_DRAWN
+    ]
     goals = goal_channels(model)
     can_map = (found.step_time_us or np.inf) * len(drawn) <= _SLOWEST_MAPPED_US
     progress("drawing")
@@ -35,7 +35,7 @@ def region_sections(found: Evidence, model: Model) -> list[dict[str, Any]]:
         charts = []
         for c in shown:
             name = problem.channels[c].name
-            if len(_labels(found, r)):
+            if _kept(found, r):
                 charts.append((name, "held-out labels", derivative_chart(found.held_out[r], c)))
             if judgement and judgement.labels[r]:
                 own = [drift for drift in drifts if (drift.region, drift.channel) == (r, c)]
@@ -57,13 +57,14 @@ def region_sections(found: Evidence, model: Model) -> list[dict[str, Any]]:
     return sections
 
 
-def _labels(found: Evidence, region: int) -> Any:
-    return found.held_out[region].labels if found.held_out else ()
+def _kept(found: Evidence, region: int) -> int:
+    return len(found.held_out[region].labels) if found.held_out else 0
 
 
 def _training(found: Evidence, model: Model, region: int) -> dict[str, Any]:
-    if not len(labels := _labels(found, region)):
+    if not _kept(found, region):
         return {"strips": []}
+    labels = found.held_out[region].labels
     variables = model.problem.variables + model.problem.inputs
     pairs = np.unique(np.column_stack([labels.run, folds(labels.run)]), axis=0)
     return {

@@ -50,7 +50,7 @@ def _drifts(model: Model, judgement: Judgement) -> Iterator[Reason]:
     regions = _named(problem.regions.names[drift.region] for drift in drifts)
     channels = _named(problem.channels[drift.channel].name for drift in drifts)
     yield (
-        f"In {regions}, the derivative of {channels} is not what the model predicts, from {time:.4g} s of "
+        f"In {regions}, the model no longer predicts the derivative of {channels}, from {time:.4g} s of "
         f"{judgement.runs[run].source}. Chance and sensor noise do not explain the errors.",
         "Look for a changed load, wear, a failing sensor or a force that is not logged. If the change is "
         "lasting, build again from logs taken after it.",
@@ -64,7 +64,7 @@ def _doubts_from_logs(found: Evidence, model: Model, judgement: Judgement) -> It
     if model.regions and not judgement.drifts and (names := _uncovered(model, judgement.errors)):
         yield (
             f"The band covers too few of the new labels in {names}, though this does not amount to drift.",
-            "Add these logs to those that you build from.",
+            "Unless the machine was pushed or faulty in these logs, add them to those that you build from.",
         )
     if counts["outside_safe_set"]:
         yield (
@@ -74,15 +74,13 @@ def _doubts_from_logs(found: Evidence, model: Model, judgement: Judgement) -> It
     if counts["infeasible_steps"]:
         yield (
             f"The filter is infeasible at {counts['infeasible_steps']:,} of {counts['steps']:,} new samples.",
-            "`cbfgen explain` gives the cause at any such state.",
+            "The command cbfgen explain gives the cause at any such state.",
         )
     if counts["outside_range"]:
         yield (
             f"{counts['outside_range']:,} of the {total:,} new samples are outside the operating range.",
             "Widen the range in the problem file, and build again.",
         )
-    if judgement.warnings:
-        yield f"The new logs drew {len(judgement.warnings)} warning(s).", "Read them: each gives its cure."
 
 
 def _doubts(found: Evidence, model: Model) -> Iterator[Reason]:
@@ -120,8 +118,11 @@ def _doubts(found: Evidence, model: Model) -> Iterator[Reason]:
             f"Compaction widened the band more than it aims to in {wide}. That is safe, but more cautious.",
             "If the filter holds back too much, allow larger tables, use float64, or drop features.",
         )
-    if model.warnings:
-        yield f"The fit drew {len(model.warnings)} warning(s).", "Read them: each gives its cure."
+    if count := len(found.warnings):
+        yield (
+            f"There {'is a warning' if count == 1 else f'are {count} warnings'}.",
+            "Each gives its own cure.",
+        )
 
 
 def _uncovered(model: Model, regions: Sequence[Errors]) -> str:
