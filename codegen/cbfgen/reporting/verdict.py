@@ -29,7 +29,7 @@ def verdict_of(found: Evidence) -> tuple[str, list[Reason]]:
     if not found.verification["passed"]:
         reasons["failed"].append(
             (
-                f"The bundle does not pass verification: {'; '.join(found.verification['failures'])}",
+                f"Failed check of {'; '.join(found.verification['failures'])}",
                 "Restore its files, or build it again. If a new bundle fails too, that is a fault in cbfgen.",
             )
         )
@@ -50,7 +50,7 @@ def _drifts(model: Model, judgement: Judgement) -> Iterator[Reason]:
     regions = _named(problem.regions.names[drift.region] for drift in drifts)
     channels = _named(problem.channels[drift.channel].name for drift in drifts)
     yield (
-        f"In {regions}, the model no longer predicts the derivative of {channels}, from {time:.4g} s of "
+        f"In {regions}, the model does not predict the derivative of {channels}, from {time:.4g} s of "
         f"{judgement.runs[run].source}. Chance and sensor noise do not explain the errors.",
         "Look for a changed load, wear, a failing sensor or a force that is not logged. If the change is "
         "lasting, build again from logs taken after it.",
