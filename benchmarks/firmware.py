@@ -8,7 +8,6 @@ import tempfile
 from pathlib import Path
 
 import cbfgen
-from cbfgen.firmware.session import hil
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 COLUMNS = (
@@ -25,7 +24,7 @@ def main() -> None:
             cbfgen.learn(EXAMPLES / name / "problem.toml", learned := Path(scratch, "learned"))
             for real in ("float32", "float64"):
                 cbfgen.generate(learned, Path(scratch, real), real=real)
-                result = hil(Path(scratch, real), target="cortex-m4")
+                result = cbfgen.hil(Path(scratch, real), target="cortex-m4")
                 counts = [result[part][size] for part in ("filter", "firmware") for size in ("flash", "ram")]
                 counts += [result["firmware"]["stack"], result["worst_step"]]
                 cells = [f"`{name}`", real, *(f"{count:,}" for count in counts)]

@@ -5,6 +5,8 @@ from .checking.reference import Reference
 from .checking.verify import verify
 from .emit.bundle import generate
 from .errors import CbfgenError
+from .exporting.formats import export
+from .firmware.session import hil
 from .learning.fit import fit
 from .learning.model import Model
 from .learning.model_file import load_model, save_model
@@ -28,8 +30,10 @@ __all__ = [
     "describe_logs",
     "exact_condition",
     "explain",
+    "export",
     "fit",
     "generate",
+    "hil",
     "learn",
     "load_model",
     "load_problem",

@@ -14,7 +14,7 @@ add_library(acc_filter STATIC
 )
 add_library(acc::acc ALIAS acc_filter)
 target_include_directories(acc_filter PUBLIC "${CMAKE_CURRENT_SOURCE_DIR}")
-target_compile_features(acc_filter PUBLIC c_std_99)
+target_compile_features(acc_filter PRIVATE c_std_99)
 set_target_properties(acc_filter PROPERTIES OUTPUT_NAME acc)
 
 if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang")

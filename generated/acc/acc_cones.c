@@ -80,7 +80,7 @@ static acc_real fill_cones(acc_workspace *work)
     int32_t count = 0;
 
     for (int32_t slot = 0; (slot < ACC_MAX_ENFORCED) && (slot < work->cones.regions); slot++) {
-        const int32_t first = (slot == 0) ? 0 : ACC_GOALS;
+        const int32_t first = 0;
         const int32_t gps = work->cones.region[slot] * ACC_CHANNELS;
         for (int32_t c = first; c < ACC_CHANNELS; c++) {
             acc_find_residual(&acc_gps[gps + c], work->terms.point[c], &work->gp, &work->residual[c]);

@@ -17,7 +17,7 @@ static void correlate(const acc_base *base, const acc_real point[ACC_COORDINATES
     for (int32_t first = 0; first < base->count; first += LANES) {
         const acc_real *block = &centres[first * ACC_COORDINATES];
         acc_real *out = &kernel[first];
-        acc_real square[LANES] = {0.0};
+        acc_real square[LANES] = {0};
         for (int32_t d = 0; d < ACC_COORDINATES; d++) {
             for (int32_t l = 0; l < LANES; l++) {
                 const acc_real apart = (point[d] - block[(d * LANES) + l]) * base->reach[d];
@@ -65,7 +65,7 @@ static int32_t multiply(const acc_real matrix[restrict], int32_t rows, int32_t c
 
     for (int32_t first = 0; first < rows; first += LANES) {
         const int32_t width = (first < columns) ? (first + LANES) : columns;
-        acc_real sum[LANES] = {0.0};
+        acc_real sum[LANES] = {0};
         for (int32_t j = 0; j < width; j += LANES) {
             const acc_real *m = &matrix[used];
             const acc_real *v = &in[j];
@@ -91,7 +91,7 @@ static acc_real total(const acc_real sum[LANES])
 
 static acc_real dot(int32_t count, const acc_real a[], const acc_real b[])
 {
-    acc_real sum[LANES] = {0.0};
+    acc_real sum[LANES] = {0};
 
     for (int32_t first = 0; first < count; first += LANES) {
         const acc_real *left = &a[first];
@@ -106,7 +106,7 @@ static acc_real dot(int32_t count, const acc_real a[], const acc_real b[])
 /* A bound on 1 - |phi|^2 that allows for the rounding of phi. */
 static acc_real missed_share(int32_t count, const acc_real phi[], const acc_real rounding[])
 {
-    acc_real sum[LANES] = {0.0};
+    acc_real sum[LANES] = {0};
 
     for (int32_t first = 0; first < count; first += LANES) {
         const acc_real *block = &phi[first];

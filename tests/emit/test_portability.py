@@ -78,7 +78,7 @@ def bundle(request, example_bundle, tmp_path_factory):
 
 
 def test_c_compiles_without_a_warning_and_its_header_as_cpp(bundle, tmp_path):
-    for compiler in (["gcc", "-O2"], ["clang"], [*CORTEX, "-Os"]):
+    for compiler in (["gcc", "-O2"], ["clang"], [*CORTEX, "-O2"]):
         run(*compiler, "-std=c99", *STRICT, "-c", *units(bundle), cwd=tmp_path)
     name = json.loads((bundle / "manifest.json").read_text())["name"]
     (tmp_path / "user.cpp").write_text(f'#include "{name}.h"\n{name}_workspace work;\n')

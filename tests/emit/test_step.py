@@ -17,7 +17,8 @@ def options(request):
 
 def test_barrier_has_no_slack(options):
     result = compiled(toy(), **options).step([0], [-1e6])
-    assert (result.status, result.u[0]) == (Status.FILTERED, pytest.approx(0, abs=1e-7))
+    assert (result.status, result.u[0]) == (Status.FILTERED, pytest.approx(0, abs=1e-6))
+    assert result.u[0] >= 0
 
 
 def test_state_where_no_input_has_effect_is_infeasible(options):

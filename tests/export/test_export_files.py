@@ -93,7 +93,7 @@ def test_cmake_target_serves_another_project(cart, tmp_path):
     shutil.copytree(cart, tmp_path / "the filter")
     (tmp_path / "CMakeLists.txt").write_text(
         """cmake_minimum_required(VERSION 3.13)
-        project(user C CXX)
+        project(user CXX)
         add_subdirectory("the filter")
         add_executable(user main.cpp)
         target_link_libraries(user PRIVATE cart::cart)"""

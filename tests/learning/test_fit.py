@@ -98,7 +98,7 @@ def test_fit_is_deterministic(model):
 
 
 def test_fit_starts_from_an_earlier_models_hyperparameters(model, monkeypatch):
-    monkeypatch.setattr("cbfgen.learning.training._STEPS", 0)
+    monkeypatch.setattr("cbfgen.learning.training.STEPS", 0)
     log = scalar_log(switching, steps=300, noise=1e-4, seed=1)
     warm, cold = cbfgen.fit(TWO_REGIONS, log, start_from=model), cbfgen.fit(TWO_REGIONS, log)
     lengths = [one.regions[0].processes[0].posterior.kernel.lengths for one in (model, warm, cold)]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cbfgen
+from cbfgen.logs.reading import read_runs
 from cbfgen.simulation import closed_loop
 from cbfgen.simulation.closed_loop import Trajectory, drive
 from cbfgen.simulation.plant import Simulator
@@ -84,3 +85,11 @@ def test_published_cruise_control():
     assert run.outcome()["infeasible_steps"] == 0
     assert run.outcome()["min_h"] == pytest.approx(1.8e-5, abs=0.05e-5)
     assert [run["x"][:, 0].max(), *run["x"][-1]] == pytest.approx([22.9945, 14.0147, 25.2266], abs=1e-4)
+
+
+def test_simulated_log_is_read_without_the_hardwares_input_delay(tmp_path):
+    run = driven(
+        toy(log={"input_delay": 0.1}, plant={"start": {"x": 1}, "duration": 1, "reference": {"u": "t"}})
+    )
+    run.write(tmp_path / "run.csv")
+    assert (read_runs(run.problem, [tmp_path / "run.csv"])[0].u == run["u"]).all()

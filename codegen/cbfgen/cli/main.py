@@ -3,13 +3,15 @@
 import logging
 import signal
 import sys
-from importlib import import_module
 from typing import Annotated, NoReturn
 
 import typer
 
 from cbfgen.cli import driving, making
+from cbfgen.cli.export import export
+from cbfgen.cli.hil import hil
 from cbfgen.cli.logs import logs
+from cbfgen.cli.report import report
 from cbfgen.errors import CbfgenError
 from cbfgen.files import to_json
 from cbfgen.progress import LOGGER
@@ -33,13 +35,11 @@ for command in (
     driving.learn,
     driving.compare,
     driving.explain,
+    report,
+    hil,
+    export,
 ):
     app.command()(command)
-for late in ("report", "hil", "export"):
-    try:
-        app.command()(getattr(import_module(f"cbfgen.cli.{late}"), late))
-    except ModuleNotFoundError:
-        pass
 
 
 def _version(wanted: bool) -> None:

@@ -13,7 +13,7 @@ from cbfgen.learning.posterior import Kernel
 from cbfgen.learning.priors import Task
 from cbfgen.progress import progress
 
-_STEPS = 60
+STEPS = 60
 _BATCH_ENTRIES = 1_500_000
 # Widths of the log-normal hyperpriors. They decide only what the labels leave open.
 _WIDTHS = (1.5, 3.0, 10.0)
@@ -123,7 +123,7 @@ def _train_batch(tasks: Sequence[Task]) -> list[Kernel]:
     optimiser = torch.optim.Rprop(logs, lr=0.2, step_sizes=(1e-6, 1.0))
     for log, value, least, most in zip(logs, start, low, high, strict=True):
         log.data = value.clamp(least, most)
-    for _ in range(_STEPS):
+    for _ in range(STEPS):
         optimiser.zero_grad()
         # A padded row has y = 0 and a zero label: it adds -log(noise)/2, which is taken back here.
         evidence = (

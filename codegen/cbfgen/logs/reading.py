@@ -49,7 +49,10 @@ def read_runs(problem: Problem, logs: Sequence[LogSource]) -> list[Run]:
         if len(members) > 1 and len({table.source for table in tables}) == 1:
             tables = [replace(table, source=f"{table.source} part {k}") for k, table in enumerate(tables, 1)]
         if own := own_layout(formulas, tables):
-            runs[position] = _run(Formulas(problem, {}), own)
+            # Only a simulation knows the true h, and the simulated plant has no input delay.
+            is_simulated = f"h_{problem.barriers[0].name}" in tables[0].columns
+            settled = replace(problem, log=LogSettings()) if is_simulated else problem
+            runs[position] = _run(Formulas(settled, {}), own)
             continue
         catalogue = formulas.catalogue([part for table in tables for part in split_by_clock(table)])
         if members is log or not formulas.missing(catalogue):

@@ -21,7 +21,7 @@ class Primitive(sp.Function):
 
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
-        if all(arg.is_Number for arg in args):
+        if all(arg.is_number and arg.is_extended_real for arg in args):
             return number(float(cls.numeric(*(float(arg) for arg in args))))
         return None
 

@@ -52,7 +52,8 @@ def radius(expression: sp.Expr, radii: Mapping[sp.Expr, sp.Expr], *, roundoff: f
     """
 
     def stored(constant: sp.Expr) -> float:
-        return abs(float(np.float32(constant)) - float(constant)) if roundoff else 0.0
+        with np.errstate(over="ignore"):
+            return abs(float(np.float32(constant)) - float(constant)) if roundoff else 0.0
 
     @cache
     def bound(node: sp.Expr) -> sp.Expr:

@@ -20,6 +20,7 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.plant import Dynamics, Simulator
 from cbfgen_runtime import Filter, Status, load
+from cbfgen_runtime.record import unused_names
 
 Controller = Callable[[float, Array, Array], tuple[Array, int]]
 """(t, measured x, u_ref) -> (u, status)."""
@@ -92,7 +93,8 @@ class Trajectory:
         )
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([_unused("time", names), *names, *(_unused(name, names) for name in extras)])
+        clock, *others = unused_names(["time", *extras], names)
+        writer.writerow([clock, *names, *others])
         for s in self.samples:
             region = problem.regions.names[s.region] if s.region >= 0 else ""
             writer.writerow(
@@ -106,14 +108,14 @@ def check_log_path(path: Path) -> None:
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as stream:
             names = [name.rstrip(b"_") for name in stream.readline(1 << 16).strip().split(b",")]
-        if names[-2:] != [b"status", b"region"] or not any(name.startswith(b"h_") for name in names):
+        if (
+            names[-2:] != [b"status", b"region"]
+            or not names[-3].startswith(b"h_")
+            or names[-3].endswith(b"_ref")
+        ):
             raise CbfgenError(
                 f"{path}: this exists and is not a simulated log, so it is left alone. Choose another name."
             )
-
-
-def _unused(name: str, taken: Sequence[str]) -> str:
-    return _unused(name + "_", taken) if name in taken else name
 
 
 def steps_of(problem: Problem) -> int:

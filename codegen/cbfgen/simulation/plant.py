@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbfgen.arrays import Array
+from cbfgen.arrays import Array, Indices
 from cbfgen.errors import CbfgenError, ProblemError
 from cbfgen.problem.numeric import Evaluator, vectorised
 from cbfgen.problem.problem import Plant, Problem
@@ -19,6 +19,7 @@ Dynamics = Callable[[float, Array, Array], ArrayLike]
 _TOLERANCE = 1e-7
 _CROSSING_HALVINGS = 20
 _MOST_CROSSINGS = 4
+_CHORD = np.arange(1, 33) / 32
 _MOST_PIECES = 256
 _NUDGE = 1e-3
 _SLIDING_PIECES = 25
@@ -47,8 +48,7 @@ class Simulator:
 
     def region(self, x: Array) -> int:
         """The first region that holds, or -1."""
-        holding = self.problem.regions.holding(wrap(self.problem.variables, x[None]))[0]
-        return int(holding.argmax()) if holding.any() else -1
+        return int(self._regions(x[None])[0])
 
     def derivative(self, t: float, x: Array, u: Array, region: int) -> Array:
         if self.dynamics is None:
@@ -64,19 +64,11 @@ class Simulator:
         region = self.region(self.with_signals(t, states))
         for _ in range(_MOST_CROSSINGS):
             reached, pieces = self._integrate(t, end - t, states, u, region)
-            after = self.region(self.with_signals(end, reached))
-            if after in (region, -1) or not np.isfinite(reached).all():
+            crossing = self._crossing(t, end - t, states, reached, u, region, pieces)
+            if crossing is None:
                 break
-            early, late = 0.0, end - t
-            for _ in range(_CROSSING_HALVINGS):
-                middle = (early + late) / 2
-                there = self._runge_kutta(t, middle, states, u, region, pieces)
-                beyond = self.region(self.with_signals(t + middle, there))
-                if beyond in (region, -1):
-                    early = middle
-                else:
-                    late, reached, after = middle, there, beyond
-            t, states, region = t + late, reached, after
+            late, reached, region = crossing
+            t, states = t + late, reached
             visited.append(states)
             nudge = _NUDGE * self.problem.dt
             if self.region(self.with_signals(t + nudge, self._slide(t, nudge, states, u, 1))) != region:
@@ -86,13 +78,44 @@ class Simulator:
             reached = self._slide(t, end - t, states, u, _SLIDING_PIECES)
         return [wrap(self.problem.states, point) for point in [*visited, reached]]
 
+    def _crossing(
+        self, t: float, span: float, states: Array, reached: Array, u: Array, region: int, pieces: int
+    ) -> tuple[float, Array, int] | None:
+        """The time from t, the state and the new region at the first border between `states` and `reached`."""
+
+        def after(delay: float) -> tuple[float, Array, int] | None:
+            there = self._runge_kutta(t, delay, states, u, region, pieces)
+            beyond = self.region(self.with_signals(t + delay, there))
+            return None if beyond in (region, -1) else (delay, there, beyond)
+
+        if len(self.problem.regions.names) == 1 or not np.isfinite(reached).all():
+            return None
+        # Points on the chord show a region that is entered and left again within the step.
+        first, last = self.with_signals(t, states), self.with_signals(t + span, reached)
+        suspects = _CHORD[self._regions(first + _CHORD[:, None] * (last - first)) != region]
+        found = next((crossing for share in suspects if (crossing := after(share * span))), None)
+        early = 0.0
+        for _ in range(_CROSSING_HALVINGS):
+            if found is None:
+                break
+            middle = (early + found[0]) / 2
+            early, found = (early, crossing) if (crossing := after(middle)) else (middle, found)
+        return found
+
+    def _regions(self, x: Array) -> Indices:
+        holding = self.problem.regions.holding(wrap(self.problem.variables, x))
+        return np.where(holding.any(axis=1), holding.argmax(axis=1), -1)
+
     def _integrate(self, t: float, span: float, states: Array, u: Array, region: int) -> tuple[Array, int]:
         """Doubles the number of Runge-Kutta steps until two results agree. Also gives the number that sufficed."""
         pieces, coarse = 1, self._runge_kutta(t, span, states, u, region, 1)
         while True:
             pieces *= 2
             fine = self._runge_kutta(t, span, states, u, region, pieces)
-            if (np.abs(fine - coarse) <= _TOLERANCE * self._spans).all() or pieces >= _MOST_PIECES:
+            if (
+                np.isclose(fine, coarse, rtol=0, atol=_TOLERANCE * self._spans).all()
+                or pieces >= _MOST_PIECES
+            ):
                 return fine, pieces // 2
             coarse = fine
 

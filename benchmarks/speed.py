@@ -1,0 +1,199 @@
+"""The time of a whole step beside its peers, and how it grows. Needs `pip install ".[bench]"`.
+
+python benchmarks/speed.py
+
+Each state is timed on its own, in shuffled passes over all states, and keeps its least time. So the percentiles and
+the worst step are those of the computation, without the operating system's interruptions.
+"""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import peers
+from cffi import FFI
+from common import driven, example, filter_of, header, row
+
+import cbfgen
+from cbfgen.emit.bundle import bundle_files
+from cbfgen.emit.options import Options
+from cbfgen.problem.variables import sample
+from cbfgen_runtime.compiler import shared_library
+
+STATES = 5000
+SECONDS = 2.0
+
+
+def passes(run_pass, count):
+    best, end, done = np.full(count, np.inf), time.perf_counter() + SECONDS, 0
+    while done < 3 or time.perf_counter() < end:
+        order = np.random.default_rng(done).permutation(count)
+        best[order], done = run_pass(order, best[order]), done + 1
+    return best
+
+
+def in_c(model, x, u_ref, **options):
+    name, ffi = model.problem.name, FFI()
+    sources = {
+        key: text
+        for key, text in bundle_files(model, Options(**options)).items()
+        if key.endswith((".c", ".h"))
+    }
+    timing = (
+        (Path(__file__).parent / "timing.c")
+        .read_text()
+        .replace("FILTER", name)
+        .replace("UPPER", name.upper())
+    )
+    ffi.cdef("void time_steps(int, const double *, const double *, double *);")
+    library = ffi.dlopen(str(shared_library(sources | {"timing.c": timing.encode()})))
+
+    def run_pass(order, best):
+        library.time_steps(
+            len(x), *(ffi.from_buffer("double[]", array) for array in (x[order], u_ref[order], best))
+        )
+        return best
+
+    return passes(run_pass, len(x))
+
+
+def in_python(step, x):
+    def run_pass(order, best):
+        for index, state in enumerate(list(x[order])):
+            start = time.perf_counter()
+            step(state)
+            best[index] = min(best[index], 1e6 * (time.perf_counter() - start))
+        return best
+
+    return passes(run_pass, len(x))
+
+
+def show(case, way, times, base=None):
+    figures = [np.median(times), np.quantile(times, 0.999), times.max()]
+    ratio = np.median(times) / np.median(times if base is None else base)
+    row(case, way, *(f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in (*figures, ratio)))
+    return times
+
+
+def near_closed_loop(model, count=STATES):
+    """States within 0.1 % of the range of those that the learned filter visits, and their references."""
+    run, random = driven(model.problem, filter_of(model)), np.random.default_rng(0)
+    rows = random.integers(len(run.samples), size=count)
+    spans = np.array([variable.span for variable in model.problem.variables])
+    return run["x"][rows] + 1e-3 * spans * random.uniform(-1, 1, (count, len(spans))), run["u_ref"][rows]
+
+
+def learned(definition, starts=({},)):
+    """Trained on a whole nominal run from each start."""
+    nominal, logs = filter_of(cbfgen.fit(definition)), []
+    for start in starts:
+        problem = cbfgen.load_problem(
+            definition | {"plant": definition["plant"] | {"start": definition["plant"]["start"] | start}}
+        )
+        run = driven(problem, nominal)
+        columns = np.column_stack([run["time"], run["measured"], run["u"]]).T
+        logs.append(
+            dict(zip(["time", *(v.name for v in problem.variables + problem.inputs)], columns, strict=True))
+        )
+    return cbfgen.fit(definition, logs)
+
+
+def planar(inputs=2, barriers=3, samples=400, ripple=0.3):
+    """A point among round obstacles, pushed by `inputs` thrusters. The data is noisy and covers the plane."""
+    random = np.random.default_rng(0)
+    angles = np.pi * np.arange(inputs) / max(inputs, 2)
+    gains = np.array([np.cos(angles), np.sin(angles)]) / np.sqrt(inputs)
+    centres = random.uniform(-4, 4, (barriers, 2)).tolist()
+    problem = {
+        "name": "planar",
+        "dt": 0.02,
+        "states": {"x": [-5, 5], "y": [-5, 5]},
+        "inputs": {f"u{i}": [-10, 10] for i in range(inputs)},
+        "dynamics": {
+            s: " + ".join(f"{g!r}*u{i}" for i, g in enumerate(line))
+            for s, line in zip("xy", gains.tolist(), strict=True)
+        },
+        "barriers": {
+            f"b{k}": {"h": f"hypot(x - {a}, y - {b}) - 0.2", "rate": 2} for k, (a, b) in enumerate(centres)
+        },
+        "learning": {"learn": ["x", "y"], "window": 0},
+    }
+    # Each label comes from a run of two samples, which a gap in time separates from the next.
+    x, u = random.uniform(-5, 5, (samples, 2)), random.uniform(-5, 5, (samples, inputs))
+    moves = 0.02 * (
+        0.7 * u @ gains.T + 0.5 * np.sin(ripple * x[:, ::-1]) + 0.02 * random.normal(size=x.shape)
+    )
+    path = np.stack([x, x + moves / 2, x + moves], axis=1).reshape(-1, 2)
+    log = {"time": (np.arange(samples)[:, None] + [0, 0.01, 0.02]).ravel(), "x": path[:, 0], "y": path[:, 1]}
+    model = cbfgen.fit(problem, log | {f"u{i}": np.repeat(u[:, i], 3) for i in range(inputs)})
+    states = sample(model.problem.variables, STATES)
+    return model, states, random.uniform(-10, 10, (STATES, inputs))
+
+
+def cruise_control():
+    model = cbfgen.load_model(Path(__file__).parent.parent / "generated" / "acc")
+    x, u_ref = near_closed_loop(model)
+    ours, case = filter_of(model), "cruise control"
+    direct = show(case, "**C, default**", in_c(model, x, u_ref))
+    show(case, "C, cvxpygen solver", in_c(model, x, u_ref, solver="cvxpygen"), direct)
+    show(case, "C, exact posterior", in_c(model, x, u_ref, posterior="exact"), direct)
+    paper = peers.gpytorch_with_cvxpy(model)
+    assert np.allclose([paper(state) for state in x[:20]], ours.step_many(x[:20]).u, rtol=0.05, atol=100)
+    show(case, "GPyTorch with CVXPY", in_python(paper, x[:200]), direct)
+    case = "cruise control, from Python"
+    python = show(
+        case, "**`step`, learning included**", in_python(lambda state: ours.step(state, u_ref[0]), x)
+    )
+    nominal = filter_of(cbfgen.fit(model.problem))
+    for backend in ("qpax", "elastiqp"):
+        peer = peers.cbfpy_filter(backend)
+        agreed = np.isclose(
+            [peer(state) for state in x[:50]], nominal.step_many(x[:50]).u, rtol=0.05, atol=100
+        ).mean()
+        show(
+            case,
+            f"CBFpy with {backend}, nominal QP only; same input at {agreed:.0%}",
+            in_python(peer, x),
+            python,
+        )
+
+
+def several_inputs():
+    model, case = learned(example("robot")), "robot: 2 inputs, 3 barriers"
+    x, u_ref = near_closed_loop(model)
+    direct = show(case, "**C, default**", in_c(model, x, u_ref))
+    show(case, "C, cvxpygen solver", in_c(model, x, u_ref, solver="cvxpygen"), direct)
+
+
+def growth():
+    def series(case, cases):
+        base = None
+        for label, (model, x, u_ref) in cases:
+            safety_filter = filter_of(model)
+            centres = max(sum(cut["centres"]) for cut in safety_filter.manifest["compaction"])
+            active = (safety_filter.step_many(x, u_ref).status != 1).mean()
+            times = show(
+                case, f"{label}; {centres} centres, {active:.0%} active", in_c(model, x, u_ref), base
+            )
+            base = times if base is None else base
+
+    series("growth with inputs", ((f"{m} inputs", planar(inputs=m)) for m in (2, 4, 8, 12)))
+    series("growth with barriers", ((f"{b} barriers", planar(barriers=b)) for b in (1, 4, 16, 64)))
+    series("growth with centres", ((f"error of {k} rad/m", planar(ripple=k)) for k in (0.1, 0.5, 1, 2)))
+    series(
+        "growth with noisy samples", ((f"{2 * n:,} labels", planar(samples=n)) for n in (200, 2000, 20000))
+    )
+    starts = [{"v": 14 + 0.5 * k, "z": 140 - 2 * k} for k in range(10)]
+    models = (learned(example("acc"), starts[:runs]) for runs in (1, 10))
+    labels = ("1,000 labels", "10,000 labels")
+    series(
+        "growth with cruise-control runs",
+        ((n, (m, *near_closed_loop(m))) for n, m in zip(labels, models, strict=True)),
+    )
+
+
+if __name__ == "__main__":
+    header("Case", "Computed by", "Median, us", "99.9 %, us", "Worst, us", "Median over the case's first")
+    cruise_control()
+    several_inputs()
+    growth()
