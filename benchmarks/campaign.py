@@ -12,11 +12,11 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from common import driven, filter_of, header, row
 
 import cbfgen
 from cbfgen.learning.fit import fit_runs
 from cbfgen.simulation.plant import Simulator
+from common import driven, filter_of, header, row
 
 RUNS = 10
 DT = 0.02

@@ -4,7 +4,6 @@ python benchmarks/paper.py
 """
 
 import numpy as np
-from common import example, header, row
 
 import cbfgen
 from cbfgen.emit.options import Options
@@ -12,6 +11,7 @@ from cbfgen.learning.fit import fit_runs
 from cbfgen.simulation.compare import run_controllers
 from cbfgen.simulation.episodes import run_episodes
 from cbfgen.simulation.plant import Simulator
+from common import example, header, row
 
 PATCHES = {"110 to 250 m": "acc", "15 to 25 m": "acc_short_patch"}
 SEEDS = range(10)

@@ -58,6 +58,9 @@ def cbfpy_filter(backend):
     """CBFpy's nominal CLF-CBF QP, with the settings that it recommends for a CPU. It learns nothing."""
     os.environ |= {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
     import jax.numpy as jnp
     from cbfpy import CLFCBF, CLFCBFConfig
 
@@ -81,6 +84,14 @@ def cbfpy_filter(backend):
 
         gamma = alpha
 
-    controller = CLFCBF.from_config(Cruise(n=3, m=1, clf_relaxation_penalty=1.0, backend=backend)).controller
+    controller = CLFCBF.from_config(
+        Cruise(
+            n=3,
+            m=1,
+            clf_relaxation_penalty=1.0,
+            backend=backend,
+            solver_tol=1e-5 if backend == "elastiqp" else 1e-3,
+        )
+    ).controller
     wanted = jnp.zeros(3)
     return lambda x: 1050 * np.asarray(controller(x, wanted))

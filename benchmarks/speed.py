@@ -10,15 +10,15 @@ import time
 from pathlib import Path
 
 import numpy as np
-import peers
 from cffi import FFI
-from common import driven, example, filter_of, header, row
 
 import cbfgen
+import peers
 from cbfgen.emit.bundle import bundle_files
 from cbfgen.emit.options import Options
 from cbfgen.problem.variables import sample
 from cbfgen_runtime.compiler import shared_library
+from common import driven, example, filter_of, header, row
 
 STATES = 5000
 SECONDS = 2.0
@@ -118,13 +118,16 @@ def planar(inputs=2, barriers=3, samples=400, ripple=0.3):
         },
         "learning": {"learn": ["x", "y"], "window": 0},
     }
-    # Each label comes from a run of two samples, which a gap in time separates from the next.
+    # Runs of three samples, with a gap in time between them.
     x, u = random.uniform(-5, 5, (samples, 2)), random.uniform(-5, 5, (samples, inputs))
-    moves = 0.02 * (
-        0.7 * u @ gains.T + 0.5 * np.sin(ripple * x[:, ::-1]) + 0.02 * random.normal(size=x.shape)
-    )
-    path = np.stack([x, x + moves / 2, x + moves], axis=1).reshape(-1, 2)
-    log = {"time": (np.arange(samples)[:, None] + [0, 0.01, 0.02]).ravel(), "x": path[:, 0], "y": path[:, 1]}
+    path = [x]
+    for _ in range(2):
+        rate = (
+            0.7 * u @ gains.T + 0.5 * np.sin(ripple * path[-1][:, ::-1]) + 0.02 * random.normal(size=x.shape)
+        )
+        path.append(path[-1] + 0.02 * rate)
+    x, y = np.stack(path, axis=1).reshape(-1, 2).T
+    log = {"time": (np.arange(samples)[:, None] + [0, 0.02, 0.04]).ravel(), "x": x, "y": y}
     model = cbfgen.fit(problem, log | {f"u{i}": np.repeat(u[:, i], 3) for i in range(inputs)})
     states = sample(model.problem.variables, STATES)
     return model, states, random.uniform(-10, 10, (STATES, inputs))
@@ -161,8 +164,12 @@ def cruise_control():
 def several_inputs():
     model, case = learned(example("robot")), "robot: 2 inputs, 3 barriers"
     x, u_ref = near_closed_loop(model)
-    direct = show(case, "**C, default**", in_c(model, x, u_ref))
-    show(case, "C, cvxpygen solver", in_c(model, x, u_ref, solver="cvxpygen"), direct)
+    direct, peer = in_c(model, x, u_ref), in_c(model, x, u_ref, solver="cvxpygen")
+    # Where no barrier is active, both builds return u_ref without calling their solver.
+    active = filter_of(model).step_many(x, u_ref).status != 1
+    for label, rows in ((f"{case}, active ({active.mean():.0%})", active), (f"{case}, inactive", ~active)):
+        show(label, "**C, default**", direct[rows])
+        show(label, "C, cvxpygen solver", peer[rows], direct[rows])
 
 
 def growth():

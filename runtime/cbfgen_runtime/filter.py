@@ -4,6 +4,7 @@ import os
 import struct
 import threading
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from cbfgen_runtime.status import Status
 
 _STATUSES = {status.value: status for status in Status}
 _ALIGNMENT = 64
+_new = tuple.__new__
 _MOST_PER_CALL = 2**31 - 1
 
 
@@ -62,11 +64,12 @@ class Filter:
             raise BundleError(
                 f"{error}. Delete that file, or set CBFGEN_CACHE to a folder that allows programs."
             ) from None
-        init, self._step, self._step_many, self._cones_at, workspace_bytes = (
+        init, step, self._step_many, cones_at, workspace_bytes = (
             getattr(self._library, f"{name}_{call}")
             for call in ("init", "step", "step_many", "cones_at", "workspace_bytes")
         )
-        self._ffi, self._real, self._dtype = ffi, f"{name}_real[]", np.dtype(manifest["options"]["real"])
+        self._ffi: Any = ffi
+        self._real, self._dtype = f"{name}_real[]", np.dtype(manifest["options"]["real"])
         self._memory = np.zeros(workspace_bytes() + _ALIGNMENT, dtype=np.uint8)
         address = self._memory.ctypes.data
         self._work = ffi.cast(f"{name}_workspace *", address + -address % _ALIGNMENT)
@@ -74,44 +77,48 @@ class Filter:
             np.zeros(size, self._dtype) for size in (self._nx, self._nu, self._nu)
         )
         info = ffi.new(f"{name}_info *")
-        self._info, self._unpack = ffi.buffer(info), struct.Struct(f"={self._dtype.char}3i").unpack_from
         # Pointers of the exact argument types, which cffi passes on without converting them.
-        self._arguments = (
-            self._work,
-            *(ffi.cast(f"{name}_real *", array.ctypes.data) for array in (self._x, self._u_ref, self._u)),
-            info,
+        pointers = [
+            ffi.cast(f"{name}_real *", array.ctypes.data) for array in (self._x, self._u_ref, self._u)
+        ]
+        self._step, self._cones_at = (
+            partial(step, self._work, *pointers, info),
+            partial(cones_at, self._work, pointers[0]),
         )
+        self._unpack = partial(
+            struct.Struct(f"={self._dtype.char}3i").unpack_from, memoryview(ffi.buffer(info))
+        )
+        self._copy_u: Any = self._u.copy if self._dtype == np.float64 else partial(self._u.astype, float)
+        self._no_input = np.zeros(self._nu)
         self._lock = threading.Lock()
         init(self._work)
 
     def step(self, x: ArrayLike, u_ref: ArrayLike | None = None) -> Result:
         """Filter `u_ref` (default zero) at `x`. The input is always finite and within its limits."""
+        # A with statement, and every further call, would add a tenth to the time of a step.
         state: Any = x
-        wanted: Any = u_ref
-        with self._lock:
+        wanted: Any = self._no_input if u_ref is None else u_ref
+        self._lock.acquire()
+        try:
             try:
-                if len(state) != self._nx or (wanted is not None and len(wanted) != self._nu):
+                if len(state) != self._nx or len(wanted) != self._nu:
                     raise ValueError
                 self._x[...] = state
-                self._u_ref[...] = 0.0 if wanted is None else wanted
+                self._u_ref[...] = wanted
             except (TypeError, ValueError):
                 self._x[...] = _vector(state, self._variables, "x")
-                self._u_ref[...] = (
-                    0.0 if wanted is None else _vector(wanted, self.manifest["inputs"], "u_ref")
-                )
-            status = _STATUSES[self._step(*self._arguments)]
-            margin, region, iterations, out_of_range = self._unpack(self._info)
-            u = self._u.astype(float)
-        return tuple.__new__(
-            Result, (u, status, self._regions[region], margin, iterations, out_of_range != 0)
-        )
+                self._u_ref[...] = _vector(wanted, self.manifest["inputs"], "u_ref")
+            status = _STATUSES[self._step()]
+            margin, region, iterations, out_of_range = self._unpack()
+            u = self._copy_u()
+        finally:
+            self._lock.release()
+        return _new(Result, (u, status, self._regions[region], margin, iterations, out_of_range != 0))
 
     def step_many(self, xs: ArrayLike, u_refs: ArrayLike | None = None) -> Batch:
         """Step at each row of `xs`, in one C call. `u_refs` has a row for each, or one for all."""
         states = self._matrix(xs, self._variables, "xs")
-        wanted = self._matrix(
-            np.zeros(self._nu) if u_refs is None else u_refs, self.manifest["inputs"], "u_refs"
-        )
+        wanted = self._matrix(self._no_input if u_refs is None else u_refs, self.manifest["inputs"], "u_refs")
         if len(wanted) not in (1, len(states)) or len(states) > _MOST_PER_CALL:
             raise ValueError(
                 f"there are {len(states)} states, and {len(wanted)} rows in u_refs; give one for each"
@@ -127,7 +134,7 @@ class Filter:
         """The constraints at `x` as the C has them, by name; by name@region where several regions are enforced."""
         with self._lock:
             self._x[...] = _vector(x, self._variables, "x")
-            found = self._cones_at(self._work, self._arguments[1])
+            found = self._cones_at()
             if found == self._ffi.NULL:
                 raise ValueError(
                     f"there are no cones at {self._x}: no region holds there, or a term is not finite"

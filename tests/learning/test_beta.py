@@ -44,8 +44,8 @@ def test_rules_match_their_formulas_for_one_label():
 
 
 def test_calibration_takes_the_conformal_rank_and_never_less_than_the_gaussian():
-    assert beta.calibrated(np.arange(1.0, 101), 0.95) == 96
-    assert 1.96 < beta.calibrated(np.zeros(100_000), 0.95) < 1.98
+    assert beta.calibrated(np.arange(1.0, 101), 5, 0.95) == 96
+    assert 1.96 < beta.calibrated(np.zeros(100_000), 5, 0.95) < 1.98
 
 
 def test_calibrated_band_covers_a_new_run_with_heavy_tailed_disturbances():

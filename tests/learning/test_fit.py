@@ -71,7 +71,7 @@ def test_training_recovers_a_drawn_kernel_whatever_shares_its_batch():
     points, y = random.random((200, 1)), np.column_stack([np.ones(200), random.normal(size=200)])
     labels = random.multivariate_normal(np.zeros(200), truth.gram(points, y) + 0.01 * np.eye(200))
     wide = Kernel(np.ones((2, 1)), np.ones(2), 0.01)
-    large, small = (task(points[:n], y[:n], labels[:n], wide, np.ones(2), None) for n in (200, 60))
+    large, small = (task(points[:n], y[:n], labels[:n], wide, np.ones(2), 0, None) for n in (200, 60))
     (alone,), (padded, fitted) = train([small]), train([small, large])
     assert padded.noise == pytest.approx(alone.noise, rel=1e-3)
     assert padded.lengths == pytest.approx(alone.lengths, rel=1e-3)
@@ -182,3 +182,15 @@ def test_measured_pendulum_gives_a_verified_bundle_with_the_least_squares_gain(d
     pendulum = load(tmp_path)
     gains = [pendulum.cones(x)["speed"].mean[1] / (-2 * x[1]) for x in states if abs(x[1]) > 1]
     assert np.median(gains) == pytest.approx(5.13, rel=0.15)
+
+
+def test_feedback_on_a_noisy_sensor_is_not_learned_as_a_gain():
+    """With u = -3 x at each sample, u and the midpoint together would explain all the noise by a gain near 30."""
+    random, x, rows = np.random.default_rng(0), 1.5, []
+    for k in range(300):
+        measured = x + 0.003 * random.normal()
+        rows.append((0.02 * k, measured, -3 * measured))
+        x += 0.02 * (1.1 * rows[-1][2] + 0.4)
+    model = cbfgen.fit(toy(), dict(zip(("time", "x", "u"), np.array(rows).T, strict=True)))
+    cone = cbfgen.Reference(model).cones([0.2])["floor"]
+    assert abs(cone.mean[1] - 1.1) < np.sqrt(cone.spread[1, 1]) < 2

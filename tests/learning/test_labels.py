@@ -3,7 +3,8 @@ import pytest
 
 import cbfgen
 from cbfgen.learning.labels import one_step, windowed
-from cbfgen.learning.window import choose_window, sensor_noise
+from cbfgen.learning.noise import sensor_noise
+from cbfgen.learning.window import choose_window
 from cbfgen.logs.reading import read_runs
 from support import scalar_log, toy
 
@@ -75,9 +76,19 @@ def test_auto_window_grows_with_the_noise_that_it_measures():
     ]
     windows = [choose_window(*pair) for pair in found]
     assert 0 == windows[0] < windows[1] < windows[2]
-    assert sensor_noise(found[2][1]) == pytest.approx(0.03, rel=0.1)
+    assert sensor_noise(*found[2]) == pytest.approx(0.03, rel=0.1)
 
 
 def test_window_longer_than_every_stretch_is_refused_with_the_cure():
     with pytest.raises(cbfgen.CbfgenError, match=r"shorten \[learning\] window"):
         cbfgen.fit(toy(learning={"window": 100}), scalar_log(lambda x, u: u, steps=50))
+
+
+def test_input_that_changes_at_every_step_is_not_taken_for_noise():
+    assert choose_window(*steps_of(toy(), scalar_log(lambda x, u: 0.5 * u, hold=1))) == 0
+
+
+def test_pauses_between_short_bursts_are_gaps():
+    time = (np.arange(50)[:, None] + [0, 0.02, 0.04]).ravel()
+    labels = labels_of(toy(), {"time": time, "x": np.tile([0, 0.02, 0.04], 50), "u": 1 + 0 * time})
+    assert labels.residual[:, 0] == pytest.approx(np.zeros(100), abs=1e-9)

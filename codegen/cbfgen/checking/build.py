@@ -82,7 +82,8 @@ def build_lines(result: Mapping[str, Any]) -> list[str]:
 def step_time(model: Model, compiled: Filter) -> float:
     """Microseconds, on average over logged states; the best of a few passes."""
     x = model.logged_states if model.regions else sample(model.problem.variables, 300)
-    x, times = x[evenly(len(x), 300)], []
+    x = x[evenly(len(x), 300)]
+    times: list[float] = []
     while len(times) < 20 and sum(times) < 0.2:
         start = time.perf_counter()
         compiled.step_many(x)

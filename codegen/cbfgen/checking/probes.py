@@ -51,4 +51,4 @@ def _is_ambiguous(problem: Problem, real: Real, x: Array) -> Mask:
     errors = problem.evaluator([radius(value, {}, roundoff=2.0**-24) for value in values])(x) * (
         real.roundoff / 2.0**-24
     )
-    return (np.abs(problem.evaluator(values)(x)) < 4 * errors).any(axis=1)
+    return np.count_nonzero(np.abs(problem.evaluator(values)(x)) < 4 * errors, axis=1) > 0

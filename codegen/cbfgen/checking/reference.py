@@ -1,6 +1,6 @@
 """The filter in plain Python: the exact posterior, and the cone program in CVXPY with Clarabel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,10 @@ from cbfgen_runtime import Cone, Result, Status
 
 def cone_program(problem: Problem) -> ConeProgram:
     return ConeProgram(*problem.limits, problem.cost, [goal.weight or 0.0 for goal in problem.goals])
+
+
+def are_finite(cones: Iterable[Cone], levels: Array) -> bool:
+    return all(np.isfinite(part).all() for part in (levels, *(part for cone in cones for part in cone)))
 
 
 class Reference:
@@ -52,7 +56,7 @@ class Reference:
             cones, levels = list(self.cones(state).values()), self.levels_at(state)
             if not cones:
                 status = Status.NO_REGION
-            elif all(np.isfinite(part).all() for cone in [*cones, levels] for part in cone):
+            elif are_finite(cones, levels):
                 region = problem.regions.names[
                     problem.regions.holding(wrap(problem.variables, state))[0].argmax()
                 ]

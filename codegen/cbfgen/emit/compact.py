@@ -16,6 +16,7 @@ from cbfgen.emit.real import Real
 from cbfgen.errors import CbfgenError
 from cbfgen.learning.labels import rms
 from cbfgen.learning.model import Model, Process
+from cbfgen.learning.posterior import triangular
 
 BLEND = (0.1, 3.0)
 """The bounds on e. Within them the C picks b / a for a typical input, which is best for that input."""
@@ -86,7 +87,8 @@ class Compactor:
         basis, kernel, beta = self.process.basis, self.process.posterior.kernel, self.process.beta
         kept = [basis.rows(index, count) for index, count in enumerate(counts)]
         left_out = math.sqrt(
-            self.together * max(0, basis.energy - sum(np.square(basis.mean[r]).sum() for r in kept))
+            self.together
+            * max(0.0, float(basis.energy) - sum(float(basis.mean[r] @ basis.mean[r]) for r in kept))
         )
         roundoff, found = self.real.roundoff, []
         for index, rows in enumerate(kept):
@@ -109,7 +111,7 @@ class Compactor:
     def factor(self, counts: Sequence[int]) -> Array:
         """A lower triangular R for the kept centres, with beta and the prior deviations in it."""
         columns = np.hstack([self._columns(index, count) for index, count in enumerate(counts)])
-        lower = np.linalg.qr(columns[:, ::-1], mode="r")[::-1, ::-1]
+        lower = triangular(columns[:, ::-1])[::-1, ::-1]
         return lower * np.where(np.diag(lower) < 0, -1, 1)[:, None]
 
     def ladder(self) -> list[Cut]:

@@ -41,7 +41,8 @@ def compaction(model: Model, real: Real, budget: int | None) -> list[dict[str, A
 
 
 def compact_tables(model: Model, real: Real, centres: Sequence[Sequence[int]]) -> Tables:
-    gps, size = [], 0
+    gps: list[dict[str, Any]] = []
+    size = 0
     for (r, c), counts in zip(_places(model), centres, strict=True):
         compactor = Compactor(model, r, c, real)
         sizes, width, step = [padded(count, real) for count in counts], compactor.dimensions, lanes(real)
@@ -51,7 +52,7 @@ def compact_tables(model: Model, real: Real, centres: Sequence[Sequence[int]]) -
         )
         factor = np.zeros((starts[-1], starts[-1]))
         factor[np.ix_(places, places)] = compactor.factor(counts)
-        bases = []
+        bases: list[dict[str, Any]] = []
         for base, start, rows in zip(compactor.bases(counts), starts, sizes, strict=False):
             points = _fill(base.centres, rows, width).reshape(-1, step, width).transpose(0, 2, 1)
             parts = {
@@ -95,7 +96,10 @@ def exact_tables(model: Model, real: Real, budget: int | None) -> Tables:
             "weights": posterior.weights,
             "factor": posterior.factor.T[np.triu_indices(count)],
         }
-        scalars = {"reach": _fill(np.sqrt(0.5) / kernel.lengths, terms, width), "variances": kernel.variances}
+        scalars: dict[str, Any] = {
+            "reach": _fill(np.sqrt(0.5) / kernel.lengths, terms, width),
+            "variances": kernel.variances,
+        }
         scalars |= {"beta_squared": process.beta**2, "noise": process.added_noise}
         gps.append(_named(model, r, c) | {"count": count, "parts": parts, **scalars})
     return Tables(gps, max(counts), size)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from cbfgen.arrays import Array, Indices
-from cbfgen.learning.posterior import Kernel, Posterior
+from cbfgen.learning.posterior import Kernel, Posterior, triangular
 from cbfgen.learning.selection import informative
 
 _SMALLEST_PIVOT = 1e-10
@@ -70,7 +70,7 @@ def project(posterior: Posterior, spans: Array) -> Basis:
         centres=np.vstack(centres),
         whiten=np.vstack([np.pad(whiten, ((0, 0), (0, counts.max() - len(whiten)))) for whiten in whitens]),
         mean=stacked @ weights,
-        factor=np.linalg.qr(np.sqrt(np.maximum(values, 0) + _NUGGET)[:, None] * vectors.T, mode="r"),
+        factor=triangular(np.sqrt(np.maximum(values, 0) + _NUGGET)[:, None] * vectors.T),
         energy=np.array(weights @ posterior.labels - kernel.noise * weights @ weights + rounding),
         probes=probes,
         probe_variance=posterior.at(points[probes], y[probes])[1],

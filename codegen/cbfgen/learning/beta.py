@@ -12,12 +12,13 @@ _BLOCKS = 5
 _MOST_FOLDS = 10
 
 
-def gaussian(count: int, confidence: float) -> float:
+def gaussian(count: int, fitted: int, confidence: float) -> float:
     """The normal tolerance factor: the Gaussian quantile, widened because few labels fix their scatter poorly.
 
-    Windows overlap by half, so `count` labels are worth half as many independent ones.
+    Windows overlap by half, so `count` labels are worth half as many independent ones; and the
+    `fitted` hyperparameters have seen the held-out labels, which uses up as many more.
     """
-    freedom = max(count / 2, 4)
+    freedom = max(count / 2 - fitted, count / 4, 4)
     return float(ndtri((1 + confidence) / 2) * max(1, math.sqrt(freedom / chdtri(freedom, confidence))))
 
 
@@ -34,10 +35,12 @@ def enough_to_calibrate(count: int, confidence: float) -> bool:
     return math.ceil((count + 1) * confidence) < count
 
 
-def calibrated(scores: Array, confidence: float) -> float:
+def calibrated(scores: Array, fitted: int, confidence: float) -> float:
     """The conformal quantile of held-out errors over their deviations, and never below the Gaussian value."""
     rank = min(math.ceil((len(scores) + 1) * confidence), len(scores))
-    return max(gaussian(len(scores), confidence), float(np.sort(np.abs(scores))[rank - 1]) if rank else 0.0)
+    return max(
+        gaussian(len(scores), fitted, confidence), float(np.sort(np.abs(scores))[rank - 1]) if rank else 0.0
+    )
 
 
 def srinivas(posterior: Posterior, norm: float, risk: float) -> float:

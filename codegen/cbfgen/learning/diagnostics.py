@@ -12,16 +12,17 @@ from cbfgen.learning.labels import Labels, Steps, rms
 from cbfgen.learning.mismatch import mismatches
 from cbfgen.learning.model import Learned, Model
 from cbfgen.learning.selection import evenly
-from cbfgen.learning.window import NOISE_SHARE, label_noise, noise_share, sensor_noise
+from cbfgen.learning.window import NOISE_SHARE, noise_share
 from cbfgen.logs.run import Run
 
 _FEW = 20
 _STRETCH = 7
 
 
-def diagnose(model: Model, runs: Sequence[Run], steps: Steps, labels: Labels, window: float) -> list[str]:
-    """`steps` and `labels` are of the watched quantities, which begin with the channels."""
-    noise = label_noise(steps, sensor_noise(steps), window)
+def diagnose(
+    model: Model, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
+) -> list[str]:
+    """`steps`, `labels` and their `noise` are of the watched quantities, which begin with the channels."""
     found = [
         *mismatches(model.problem, runs, steps, labels, window, noise),
         *_too_noisy(model, labels, noise, window),
@@ -54,7 +55,8 @@ def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Ite
             else 'Set window = "auto"'
         )
         yield (
-            f"with a window of {window:.3g} s the labels of {', '.join(names)} are mostly sensor noise, which can "
+            f"with a window of {window:.3g} s the labels of {', '.join(names)} are mostly "
+            "sensor noise, which can "
             f"bias the learned input gain. {cure}."
         )
 
@@ -62,12 +64,19 @@ def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Ite
 def _scarcity(model: Model, name: str, count: int) -> Iterator[str]:
     learning = model.problem.learning
     if count == 0:
-        yield f"region '{name}' has no data. It gets a wide prior, so the filter may be infeasible there. Log a run in it."
+        yield (
+            f"region '{name}' has no data. It gets a wide prior, so the filter may be infeasible "
+            "there. Log a run in it."
+        )
     elif count < _FEW:
-        yield f"region '{name}' has little data, {count} label(s), so the filter is cautious there. Log more in it."
+        yield (
+            f"region '{name}' has little data, {count} label(s), so the filter is cautious there. "
+            "Log more in it."
+        )
     if count and learning.beta == "calibrated" and not enough_to_calibrate(count, learning.confidence):
         yield (
-            f"region '{name}': {count} label(s) are too few to calibrate beta at {learning.confidence:g}, so all "
+            f"region '{name}': {count} label(s) are too few to calibrate beta at "
+            f"{learning.confidence:g}, so all "
             "regions' held-out errors were pooled for it. More logs would give it its own."
         )
 
@@ -88,7 +97,10 @@ def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Seque
     for index, variable in enumerate(problem.inputs):
         if variable.name in idle:
             if variable.name not in idle_everywhere:
-                yield f"the input '{variable.name}' was never excited in region '{name}', so its gain stays uncertain there. Vary it there."
+                yield (
+                    f"the input '{variable.name}' was never excited in region '{name}', so its "
+                    "gain stays uncertain there. Vary it there."
+                )
             continue
         own = _standard(labels.u)[:, index]
         design = np.column_stack(
@@ -97,7 +109,8 @@ def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Seque
         free = rms(own - design @ np.linalg.lstsq(design, own, rcond=1e-9)[0])
         if free < 0.05 and len(own) >= 3 * design.shape[1]:
             yield (
-                f"in region '{name}' the input '{variable.name}' is so tied to the state that its gain cannot be told "
+                f"in region '{name}' the input '{variable.name}' is so tied to the state that "
+                "its gain cannot be told "
                 "apart from the drift. Log a run with steps or dither added to it, or with another controller."
             )
 
@@ -117,14 +130,19 @@ def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
             continue
         mean, covariance = process.posterior.predict(process.posterior.points[rows])
         nominal = problem.evaluator(channel.derivative)(region.labels.x[rows])
+        effects = (rms(nominal) * model.input_sizes)[1:]
         for i, variable in enumerate(problem.inputs, start=1):
-            # Where the model's own gain is near zero, its sign says nothing.
+            # Where the model's own gain is near zero, or small beside another input's, its sign says nothing.
             matters = np.abs(nominal[:, i]) > 0.3 * rms(nominal[:, i])
+            matters &= effects[i - 1] > 0.1 * effects.max()
             along = ((nominal + mean)[:, i] * np.sign(nominal[:, i]))[matters]
             band = process.beta * np.sqrt(np.maximum(covariance[matters, i, i], 0))
             subject = f"in region '{name}' the learned gain of '{variable.name}' on '{channel.name}'"
             if (along < -band).sum() > len(along) / 2:
-                yield f"{subject} has the opposite sign to the model's. Check the input's sign in the logs and in [dynamics]."
+                yield (
+                    f"{subject} has the opposite sign to the model's. Check the input's sign in "
+                    "the logs and in [dynamics]."
+                )
             elif (along <= band).sum() > len(along) / 2:
                 yield (
                     f"{subject} has an uncertain sign, so the filter cannot count on that input there. "
@@ -137,8 +155,10 @@ def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iter
         before, after = rms(process.posterior.labels), rms(process.held_out_error)
         if after > 0.75 * before and before > max(2 * noise[c], 0.1 * rms(region.labels.nominal[:, c])):
             yield (
-                f"in region '{name}' no model explains much of the error of '{channel.name}': on held-out labels it "
-                f"goes from {before:.3g} to {after:.3g}. A force may not be logged, or a feature or region be missing."
+                f"in region '{name}' no model explains much of the error of '{channel.name}': "
+                "on held-out labels it "
+                f"goes from {before:.3g} to {after:.3g}. A force may not be logged, or a "
+                "feature or region be missing."
             )
 
 
@@ -167,6 +187,7 @@ def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[str]:
                 len(spans) > 5
             )
             yield (
-                f"{runs[index].source}: no model explains {listed} (from its first sample). If the machine was pushed "
+                f"{runs[index].source}: no model explains {listed} (from its first sample). "
+                "If the machine was pushed "
                 "or faulty then, cut that out of the log: it widens the band everywhere."
             )

@@ -16,6 +16,7 @@ from cbfgen.learning.labels import Labels, Steps, one_step, windowed
 from cbfgen.learning.mismatch import watched_quantities
 from cbfgen.learning.model import Learned, Model, Process, barrier_scales, coordinates
 from cbfgen.learning.model_file import ModelSource, load_model
+from cbfgen.learning.noise import decorrelated, label_noise, sensor_noise
 from cbfgen.learning.posterior import Kernel, Posterior
 from cbfgen.learning.selection import informative
 from cbfgen.learning.summary import summarise
@@ -56,14 +57,17 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
     if not len(watched):
         raise _no_labels(runs, steps, window)
     count = len(problem.channels)
-    labels = replace(watched, residual=watched.residual[:, :count], nominal=watched.nominal[:, :count])
+    noise = label_noise(steps, sensor_noise(problem, steps), window)
+    # window = 0 asks for the paper's labels as they stand.
+    labels = watched if problem.learning.window == 0 else decorrelated(problem, steps, watched, noise)
+    labels = replace(labels, residual=watched.residual[:, :count], nominal=watched.nominal[:, :count])
     progress(f"{len(labels):,} labels from {len(runs)} run(s), with a window of {window:.3g} s")
     sizes = priors.input_sizes(problem, labels)
     kept = [
         _subset(problem, labels[labels.region == r], sizes, MOST_CONDITIONED)
         for r in range(len(problem.regions.names))
     ]
-    kernels = _kernels(problem, labels, kept, sizes, earlier)
+    kernels = _kernels(problem, labels, kept, sizes, noise, earlier)
     regions = [
         _condition(problem, r, own, row) for r, (own, row) in enumerate(zip(kept, kernels, strict=True))
     ]
@@ -74,7 +78,8 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
     summary["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
     warnings = [*problem.warnings, *(text for run in runs for text in run.warnings)]
     return replace(
-        model, summary=summary | {"warnings": warnings + diagnose(model, runs, steps, watched, window)}
+        model,
+        summary=summary | {"warnings": warnings + diagnose(model, runs, steps, watched, window, noise[-1])},
     )
 
 
@@ -95,7 +100,12 @@ def _subset(problem: Problem, labels: Labels, sizes: Array, most: int) -> Labels
 
 
 def _kernels(
-    problem: Problem, labels: Labels, kept: Sequence[Labels], sizes: Array, earlier: Model | None
+    problem: Problem,
+    labels: Labels,
+    kept: Sequence[Labels],
+    sizes: Array,
+    noise: Array,
+    earlier: Model | None,
 ) -> list[list[Kernel]]:
     """For each region and channel. A region without labels keeps the wide prior."""
     from cbfgen.learning.training import train  # torch takes seconds to import
@@ -107,7 +117,9 @@ def _kernels(
         few = _subset(problem, own, sizes, MOST_TRAINED)
         for c in range(len(wide) if len(few) else 0):
             points = coordinates(problem, c, few.x)
-            tasks[r, c] = priors.task(points, few.y, few.residual[:, c], wide[c], sizes, starts.get((r, c)))
+            tasks[r, c] = priors.task(
+                points, few.y, few.residual[:, c], wide[c], sizes, noise[r, c], starts.get((r, c))
+            )
     trained = dict(zip(tasks, train(list(tasks.values())), strict=True))
     return [[trained.get((r, c), prior) for c, prior in enumerate(wide)] for r in range(len(kept))]
 
@@ -163,20 +175,17 @@ def _calibrate(regions: Sequence[Learned], confidence: float) -> list[Learned]:
     scores = [
         [p.held_out_error / np.sqrt(p.held_out_variance) for p in region.processes] for region in regions
     ]
-    pooled = [np.concatenate(column) for column in zip(*scores, strict=True)]
-    return [
-        replace(
-            region,
-            processes=tuple(
-                replace(
-                    process,
-                    beta=beta.calibrated(
-                        own if beta.enough_to_calibrate(len(own), confidence) else pool, confidence
-                    ),
-                    added_noise=process.posterior.kernel.noise,
-                )
-                for process, own, pool in zip(region.processes, row, pooled, strict=True)
-            ),
+
+    def calibrated(r: int, c: int) -> Process:
+        process = regions[r].processes[c]
+        kernel, is_enough = process.posterior.kernel, beta.enough_to_calibrate(len(scores[r][c]), confidence)
+        pool = [row[c] for row in ([scores[r]] if is_enough else scores)]
+        fitted = sum(len(part) > 0 for part in pool) * (kernel.lengths.size + kernel.variances.size + 1)
+        return replace(
+            process, beta=beta.calibrated(np.concatenate(pool), fitted, confidence), added_noise=kernel.noise
         )
-        for region, row in zip(regions, scores, strict=True)
+
+    return [
+        replace(region, processes=tuple(calibrated(r, c) for c in range(len(region.processes))))
+        for r, region in enumerate(regions)
     ]

@@ -48,6 +48,7 @@ class Labels:
 class Steps:
     """The usable one-step labels of some runs. Their periodic states are not wrapped."""
 
+    quantities: Sequence[Channel]
     labels: Labels
     duration: Array
     starts: Indices
@@ -74,7 +75,7 @@ class Steps:
         return found
 
 
-def window_steps(seconds: float, periods: Array) -> Indices:
+def window_steps(seconds: float, periods: Array | float) -> Indices:
     return np.clip(np.rint(seconds / periods), 1, 1e12).astype(np.intp)
 
 
@@ -121,7 +122,12 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
         begins.append(~continues[usable])
     periods = np.array([np.median(np.diff(run.time)) if len(run.time) > 1 else problem.dt for run in runs])
     return Steps(
-        _joined(parts), np.concatenate(durations), np.flatnonzero(np.concatenate(begins)), periods, left_out
+        quantities,
+        _joined(parts),
+        np.concatenate(durations),
+        np.flatnonzero(np.concatenate(begins)),
+        periods,
+        left_out,
     )
 
 

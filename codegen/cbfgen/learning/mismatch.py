@@ -35,7 +35,7 @@ def mismatches(
     some = labels[evenly(len(labels), _MOST_WINDOWS)]
     yield from _ranges(problem, runs)
     yield from _units(problem, some)
-    yield from _trusted(problem, some, noise, float(np.median(steps.periods)))
+    yield from _trusted(problem, steps, some, noise)
     yield from _delay(problem, steps, window)
 
 
@@ -51,7 +51,10 @@ def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[str]:
             cure = _UNIT_CURE if is_far else "Widen the range, or check the column."
             yield f"{seen}, outside {stated} in {100 * share:.2g} % of the samples. {cure}"
         elif variable in problem.states and 0 < np.abs(values).max() < 0.002 * span:
-            yield f"{seen}, a sliver of {stated}. Narrow the range; or, if this is a unit mistake, convert it under [log.columns]."
+            yield (
+                f"{seen}, a sliver of {stated}. Narrow the range; or, if this is a unit mistake, "
+                "convert it under [log.columns]."
+            )
 
 
 def _units(problem: Problem, labels: Labels) -> Iterator[str]:
@@ -67,7 +70,10 @@ def _units(problem: Problem, labels: Labels) -> Iterator[str]:
             if is_clear and (
                 (i > 0 and not 1 / 15 < size < 15) or (is_kinematic and not 0.6 < factors[i] < 1.6)
             ):
-                yield f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much as [dynamics] says. {_UNIT_CURE}"
+                yield (
+                    f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much "
+                    f"as [dynamics] says. {_UNIT_CURE}"
+                )
 
 
 def _regression(design: Array, measured: Array) -> tuple[Array, Array]:
@@ -80,21 +86,22 @@ def _regression(design: Array, measured: Array) -> tuple[Array, Array]:
     return factors / sizes, scatter * np.sqrt(np.diag(inverse) * max(1, len(scaled) / 100)) / sizes
 
 
-def _trusted(problem: Problem, labels: Labels, noise: Array, period: float) -> Iterator[str]:
+def _trusted(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> Iterator[str]:
     """Derivatives whose error no GP learns must be right."""
-    watched, first = watched_quantities(problem), len(problem.channels)
+    watched, first, period = steps.quantities, len(problem.channels), np.median(steps.periods)
     sizes = rms(problem.evaluator([quantity.value for quantity in watched])(labels.x))
     error, nominal = rms(labels.residual), rms(labels.nominal)
     is_wrong = error**2 - (2 * noise) ** 2 > (0.05 * nominal + 1e-7 * sizes / period) ** 2
     learned = {channel.name for channel in problem.channels}
-    for index in np.flatnonzero(is_wrong[first:]):
+    for index in np.flatnonzero(is_wrong[first:]).tolist():
         name, figures = (
             watched[first + index].name,
             f"{error[first + index]:.3g} RMS beside {nominal[first + index]:.3g}",
         )
         if index >= len(problem.states):
             yield (
-                f"barrier '{name}': the logs show that the model is wrong in a lower derivative, by {figures}. Only the "
+                f"barrier '{name}': the logs show that the model is wrong in a lower "
+                f"derivative, by {figures}. Only the "
                 "last derivative is learned, so the guarantee does not hold. Correct the kinematics in [dynamics]."
             )
         elif (
@@ -148,7 +155,9 @@ def _delay(problem: Problem, steps: Steps, window: float) -> Iterator[str]:
     best = int(np.mean(misfit, axis=0).argmin())
     if np.mean(misfit, axis=0)[best] < 0.8 and best:
         yield (
-            f"the logs fit much better if the inputs act {lags[best] + problem.log.input_delay:.3g} s after they are logged. "
-            f"If they do, set [log] input_delay = {lags[best] + problem.log.input_delay:.3g}. The filter itself does not "
+            "the logs fit much better if the inputs act "
+            f"{lags[best] + problem.log.input_delay:.3g} s after they are logged. "
+            f"If they do, set [log] input_delay = {lags[best] + problem.log.input_delay:.3g}. "
+            "The filter itself does not "
             "predict over a delay, so allow for it with `margin`."
         )

@@ -16,6 +16,11 @@ from cbfgen.arrays import Array, Indices
 _CHUNK = 4_000_000
 
 
+def triangular(matrix: Array) -> Array:
+    """An upper triangular R with R'R = matrix' matrix."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 @dataclass(frozen=True)
 class Kernel:
     lengths: Array
@@ -81,7 +86,7 @@ class Posterior:
         for fold in np.unique(folds):
             rows = folds == fold
             # The fold's precision is B'B; a QR of B inverts it without squaring its condition number.
-            root = solve_triangular(np.linalg.qr(inverse[:, rows], mode="r"), np.eye(rows.sum()))
+            root = solve_triangular(triangular(inverse[:, rows]), np.eye(rows.sum()))
             error[rows], variance[rows] = root @ (root.T @ self.weights[rows]), np.square(root).sum(axis=1)
         return error, variance
 

@@ -59,11 +59,17 @@ def wide_prior(problem: Problem, labels: Labels, channel: int, sizes: Array) -> 
     )
 
 
-def task(points: Array, y: Array, labels: Array, wide: Kernel, sizes: Array, start: Kernel | None) -> Task:
-    """Prior variances cannot fall below a share of the wide ones, so what was not excited stays uncertain."""
+def task(
+    points: Array, y: Array, labels: Array, wide: Kernel, sizes: Array, noise: float, start: Kernel | None
+) -> Task:
+    """Prior variances stay above a share of the wide ones, so what was not excited stays uncertain.
+
+    The noise stays above most of `noise`, the deviation that sensor noise gives a label, so that is not learned.
+    """
     size = max(float(np.mean(labels**2)), 0.01 * float(wide.variances @ sizes**2))
+    least_noise = min(max(1e-6 * size, (0.8 * noise) ** 2), size)
     low = Kernel(
-        wide.lengths * LENGTHS[0] / LENGTHS[1], wide.variances * max(0.01, 1 / len(labels)), 1e-6 * size
+        wide.lengths * LENGTHS[0] / LENGTHS[1], wide.variances * max(0.01, 1 / len(labels)), least_noise
     )
     highest = np.maximum(100 * size / sizes**2, 4 * wide.variances)
     high = Kernel(wide.lengths * LENGTHS[2] / LENGTHS[1], highest, 2 * size)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.labels import Labels, Steps, hann, rms, window_steps, windowed
+from cbfgen.learning.labels import Labels, Steps, rms, windowed
+from cbfgen.learning.noise import label_noise, sensor_noise
 from cbfgen.problem.problem import Problem
 
 NOISE_SHARE = 0.125
@@ -17,7 +18,7 @@ def choose_window(problem: Problem, steps: Steps) -> float:
     period = float(np.median(steps.periods))
     plenty = np.bincount(steps.labels.region, minlength=len(problem.regions.names)) >= 4 * _FEWEST_PER_REGION
     channels = len(problem.channels)
-    jitter = sensor_noise(steps)
+    jitter = sensor_noise(problem, steps)[-1]
     chosen = 0.0
     for size in _SIZES:
         seconds = size * period if size > 1 else 0.0
@@ -29,28 +30,6 @@ def choose_window(problem: Problem, steps: Steps) -> float:
         if (noise_share(labels, label_noise(steps, jitter, seconds))[:channels] <= NOISE_SHARE).all():
             break
     return chosen
-
-
-def sensor_noise(steps: Steps) -> Array:
-    """The standard deviation of white noise on each quantity, from second differences of one-step labels.
-
-    The largest twentieth is left out, so that input steps and impacts do not count as noise.
-    """
-    unbroken = np.ones(len(steps.labels), dtype=bool)
-    unbroken[steps.starts] = False
-    bends = np.diff(steps.labels.residual * steps.duration[:, None], n=2, axis=0)[
-        unbroken[1:-1] & unbroken[2:]
-    ]
-    kept = np.sort(np.abs(bends), axis=0)[: int(0.95 * len(bends))]
-    # A third difference of white noise has 20 times its variance, of which trimming leaves 76 %.
-    return rms(kept) / np.sqrt(20 * 0.76)
-
-
-def label_noise(steps: Steps, jitter: Array, seconds: float) -> Array:
-    """What white sensor noise leaves in a windowed label."""
-    period = np.median(steps.periods)
-    weights = hann(int(window_steps(seconds, period)))
-    return jitter / period * np.linalg.norm(np.diff(weights, prepend=0, append=0)) / weights.sum()
 
 
 def noise_share(labels: Labels, noise: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from cbfgen.arrays import Array
+from cbfgen.arrays import Array, Mask
 from cbfgen.errors import LogError
 from cbfgen.logs.catalogue import Catalogue
 from cbfgen.logs.channel import Channel
@@ -30,7 +30,11 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
             "clock. Split the log where the clock restarts."
         )
     grid = max(states.values(), key=lambda channel: len(channel.time))
-    time = grid.time
+    time, steps = grid.time, np.diff(grid.time)
+    # Short bursts have so many pauses between them that those count as the log's usual step.
+    is_gap = grid.is_gap | (
+        grid.connected & (steps > 10 * max(float(np.median(steps)) if len(steps) else 0, problem.dt))
+    )
 
     dropped = sum((recording.dropped for recording in recordings), Counter[str]())
     dropped["a repeated time stamp"] = max(r.repeats(entry.column) for entry, r in catalogue.used.items())
@@ -64,13 +68,13 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
             columns[k] = _wrapped(columns[k], state.low, state.high)
     table = np.column_stack([values[rows] for values in columns])
     warnings = [*catalogue.warnings, *(warning for recording in recordings for warning in recording.warnings)]
-    warnings += _warnings(problem, source, grid, states, dropped)
+    warnings += _warnings(problem, source, grid, is_gap, states, dropped)
     return Run(
         source=source,
         time=time[rows] - time[rows[0]],
         x=table[:, : len(problem.variables)],
         u=table[:, len(problem.variables) :],
-        connected=(np.diff(rows) == 1) & grid.connected[rows[:-1]],
+        connected=(np.diff(rows) == 1) & (grid.connected & ~is_gap)[rows[:-1]],
         dropped=dict(dropped),
         warnings=tuple(dict.fromkeys(warnings)),
     )
@@ -85,18 +89,23 @@ def _reasons(dropped: Mapping[str, int]) -> str:
 
 
 def _warnings(
-    problem: Problem, source: str, grid: Channel, states: Mapping[str, Channel], dropped: Mapping[str, int]
+    problem: Problem,
+    source: str,
+    grid: Channel,
+    is_gap: Mask,
+    states: Mapping[str, Channel],
+    dropped: Mapping[str, int],
 ) -> Iterator[str]:
     if lost := {reason: count for reason, count in dropped.items() if reason != _DELAYED}:
         yield (
             f"{source}: left out {counted(sum(lost.values()), 'row')} ({_reasons(lost)}). "
             "If that is more than you expect, check the logger."
         )
-    if grid.is_gap.any():
+    if is_gap.any():
         steps = np.diff(grid.time)
         longest = int(steps.argmax())
         yield (
-            f"{source}: {counted(int(grid.is_gap.sum()), 'gap')} in time, the longest {steps[longest]:.3g} s "
+            f"{source}: {counted(int(is_gap.sum()), 'gap')} in time, the longest {steps[longest]:.3g} s "
             f"at {grid.time[longest] - grid.time[0]:.6g} s. Nothing is learned across a gap."
         )
     if not 1 / 8 < grid.period / problem.dt < 4:

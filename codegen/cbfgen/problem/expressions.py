@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -17,7 +18,7 @@ MAX_NESTING = 40
 
 Resolver = Callable[[str], sp.Expr]
 Functions = Mapping[str, Callable[[sp.Expr], sp.Expr]]
-Node = sp.Expr | Condition
+Node: TypeAlias = sp.Expr | Condition
 
 _COMPARISONS: dict[str, Callable[[sp.Expr], Condition]] = {
     ">": lambda excess: Positive(excess, True),

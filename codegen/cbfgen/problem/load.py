@@ -73,7 +73,7 @@ def build_problem(document: Document) -> Problem:
         ),
         learning=load_learning(scope, file.learning, regions.names),
         log=file.log,
-        plant=file.plant and load_plant(constants, file, file.plant, flow, inputs, regions.names),
+        plant=load_plant(constants, file, file.plant, flow, inputs, regions.names) if file.plant else None,
         warnings=tuple(text for barrier in barriers for text in certificate_warnings(barrier, flow, dt)),
     )
 

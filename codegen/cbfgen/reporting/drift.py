@@ -104,7 +104,7 @@ def _series(trained: Sequence[Errors], new: Sequence[Errors], noise: Array) -> _
     parts = []
     for region, errors in enumerate(new):
         own = scores[region] if scores and enough_to_calibrate(len(scores[region]), _CONFIDENCE) else pooled
-        widths = np.array([calibrated(column, _CONFIDENCE) for column in own.T])
+        widths = np.array([calibrated(column, 0, _CONFIDENCE) for column in own.T])
         scatter = np.maximum(errors.noise, noise**2)
         novelty = errors.latent / (errors.latent + 10 * scatter + np.finfo(float).tiny)
         doubt = (1 + (_DOUBT - 1) * novelty) * widths * np.sqrt(errors.latent)

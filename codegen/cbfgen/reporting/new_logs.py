@@ -9,7 +9,8 @@ from cbfgen.errors import LogError
 from cbfgen.learning.labels import one_step, windowed
 from cbfgen.learning.mismatch import mismatches, watched_quantities
 from cbfgen.learning.model import Model
-from cbfgen.learning.window import choose_window, label_noise, sensor_noise
+from cbfgen.learning.noise import label_noise, sensor_noise
+from cbfgen.learning.window import choose_window
 from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import Errors, goal_channels, held_out_errors, new_errors
@@ -40,7 +41,7 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
             f"{window:.3g} s. Log for longer, well inside each region."
         )
     progress(f"judging the model on {len(labels):,} new labels")
-    noise = label_noise(steps, sensor_noise(steps), window)
+    noise = label_noise(steps, sensor_noise(problem, steps)[-1], window)
     errors = new_errors(model, labels)
     drifts, could_show = find_drift(
         held_out_errors(model),

@@ -82,7 +82,10 @@ def learn(
         verdict = f"episode {len(reports)} was complete and safe"
         return deliver(last.model, last.files, folder) | ending | {"safe": True, "verdict": verdict}
     save_model(last.model, folder / "episodes" / "last_model.npz")
-    verdict = f"no learned run was complete and safe within {len(reports)} episode(s), so no bundle was written. {_advice(last)}"
+    verdict = (
+        f"no learned run was complete and safe within {len(reports)} episode(s), so no bundle was "
+        f"written. {_advice(last)}"
+    )
     return {
         "passed": False,
         "bundle": None,
@@ -126,7 +129,8 @@ def run_episodes(
                 break
         if len(samples) < 2:
             raise CbfgenError(
-                f"{problem.source}: plant.start: the run is unsafe or undefined at once. Start where every h is positive."
+                f"{problem.source}: plant.start: the run is unsafe or undefined at once. "
+                "Start where every h is positive."
             )
         episodes.append(Episode(model, files, Trajectory(problem, samples), stuck_at))
         progress(f"episode {len(episodes)}: {outcome_line(episodes[-1].trajectory.outcome())}")
@@ -158,5 +162,8 @@ def _advice(last: Episode) -> str:
         last.stuck_at is not None
         and (sample := last.trajectory.samples[last.stuck_at]).status == Status.INFEASIBLE
     ):
-        return f"The last was infeasible at {sample.time:g} s. {explain(compile_files(last.files), sample.measured)['message']}"
+        return (
+            f"The last was infeasible at {sample.time:g} s. "
+            f"{explain(compile_files(last.files), sample.measured)['message']}"
+        )
     return "Allow more episodes; or, if h dips just below zero, give the barrier a `margin`."
