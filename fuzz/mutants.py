@@ -1,0 +1,114 @@
+"""Break each safety comparison in the filter's templates, and show that the tests notice.
+
+    python fuzz/mutants.py
+
+It works on a copy of the templates. The mutants of the solver's final check are in tests/solver, and run with the
+tests. The test that compares generated/acc with the templates is left out, since any change at all fails it.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+STEP, PROPERTIES = "tests/emit/test_step.py", "tests/emit/test_properties.py"
+RUN = "import sys, pytest, cbfgen.templates as t, jinja2, cbfgen.emit.render as r; r.PackageLoader = lambda *_: jinja2.FileSystemLoader(sys.argv[1]); sys.exit(pytest.main(sys.argv[2:]))"
+
+# template -> (original, mutant); the original's first occurrence is replaced
+MUTANTS = {
+    "step.c.j2": [
+        ("if (taint == 0.0{{ f }})", "if (true)"),
+        ("(work != NULL) && (x != NULL)", "(work != NULL)"),
+        ("status = has_cones ?", "status = true ?"),
+        ("(place == {{ NAME }}_OK) || (place == {{ NAME }}_OUTSIDE)", "(place == {{ NAME }}_OK)"),
+        ("((status == {{ NAME }}_OK) || (status", "(false || (status"),
+        ("(status == {{ NAME }}_FILTERED))", "false)"),
+        ("(status == {{ NAME }}_FILTERED))", "true)"),
+        ("(place != {{ NAME }}_OK)", "false"),
+        ("(status == {{ NAME }}_BAD_INPUT) ||", "false ||"),
+        ("(status == {{ NAME }}_NO_REGION) ||", "false ||"),
+        ("(status == {{ NAME }}_NOT_CONVERGED)", "false"),
+        ("x[i] >= lowest[i]", "x[i] > lowest[i]"),
+        ("x[i] <= highest[i]", "true"),
+    ],
+    "cones.c.j2": [
+        ("(value < low) || (value > high)", "(value < low)"),
+        ("(value < low) || (value > high)", "(value > high)"),
+        ("terms->holds[r] != 0U", "(terms->holds[r] != 0U) && (count == 0)"),
+        ("(count > 0)", "true"),
+        ("(terms->near_to[r] != 0U)", "false"),
+        ("(count <= {{ NAME }}_MAX_ENFORCED)", "true"),
+        ("(slot < work->cones.regions)", "(slot < 1)"),
+        ("taint += {{ name }}_taint(x[i]);", ""),
+        ("taint += cone_taint(&work->cones.cone[count]);", "(void)cone_taint;"),
+        ("taint += {{ name }}_taint(work->terms.level[i]);", ""),
+        ("work->terms.level[i] >=", "work->terms.level[i] >"),
+        ("is_inside = is_inside &&", "is_inside ="),
+        ("i < {{ NAME }}_LEVELS", "i < 1"),
+        ('"work->terms.level_error[i]" if single', '"0" if single'),
+        ("            if (taint == 0.0{{ f }})", "            if (true)"),
+    ],
+    "terms.c.j2": [
+        ("((a < b) ? b : (a + b))", "((a < b) ? b : a)"),
+        ("((value < 0.0{{ f }}) ? -1.0{{ f }} : value)", "-1.0{{ f }}"),
+    ],
+    "assemble.c.j2": [
+        ("on_missed * sum.missed[i]", "0 * on_missed"),
+        ("on_known = 1.0{{ f }} + blend", "on_known = blend"),
+        ("    allow_for_rounding(work, k, &sum);", "(void)allow_for_rounding;"),
+        ("square * part->missed[i]", "0"),
+        ("square * part->known[i][j]", "0"),
+    ],
+    "compact.c.j2": [
+        ("(share < 0.0{{ f }})", "(share > 0.0{{ f }})"),
+        ("(square[l] < {{ lit(exponential.largest) }})", "true"),
+        ("+= gp->noise", "+= 0"),
+    ],
+}
+
+
+def passes(templates: Path, tests: list[str]) -> bool:
+    command = [
+        sys.executable,
+        "-c",
+        RUN,
+        str(templates),
+        "-x",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        "not cvxpygen",
+        *tests,
+    ]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, check=False).returncode == 0
+
+
+def main() -> int:
+    survivors = 0
+    with tempfile.TemporaryDirectory() as scratch:
+        templates = shutil.copytree(ROOT / "templates", Path(scratch, "templates"))
+        assert passes(templates, [STEP, PROPERTIES]), "the tests fail without any mutant"
+        for name, changes in MUTANTS.items():
+            path = templates / "filter" / name
+            text = path.read_text()
+            for original, mutant in changes:
+                assert original in text, f"{name} no longer has {original}"
+                path.write_text(text.replace(original, mutant, 1))
+                is_alive = passes(
+                    templates, [PROPERTIES, STEP] if name[0:4] in ("asse", "comp") else [STEP, PROPERTIES]
+                )
+                survivors += is_alive
+                print(
+                    f"{'SURVIVED' if is_alive else 'caught'}: {name}: {original.strip()} -> {mutant.strip()}",
+                    flush=True,
+                )
+            path.write_text(text)
+    print(f"{survivors} of {sum(map(len, MUTANTS.values()))} mutants survived")
+    return int(survivors > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
