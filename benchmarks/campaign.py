@@ -19,6 +19,8 @@ from cbfgen.simulation.plant import Simulator
 from common import driven, filter_of, header, row
 
 RUNS = 10
+# The learning defaults were chosen with plants 0 to 99 in view, so those would flatter them.
+FIRST_PLANT = 1000
 DT = 0.02
 
 # The nominal problems.
@@ -115,7 +117,10 @@ def cause(run, safety_filter, step):
         at_measured, at_truth = (true_margin(now.time, x, now.u) for x in (now.measured, now.x))
         over_step = (terms(following.x)[0] - terms(now.x)[0]) / DT + terms(now.x)[1]
         losses["the truth lay outside the band"] += max(0, counted - at_measured)
-        losses["sensor noise"] += max(0, at_measured - at_truth) if at_truth < 0 else 0
+        is_misplaced = simulator.region(now.measured) != now.region
+        losses["noise put the state in the wrong region" if is_misplaced else "sensor noise"] += (
+            max(0, at_measured - at_truth) if at_truth < 0 else 0
+        )
         held = (
             "a border was crossed between samples"
             if now.region != following.region
@@ -158,7 +163,9 @@ def trial(number):
 def main(plants):
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor() as pool:
-        results = [result for batch in pool.map(trial, range(plants)) for result in batch]
+        results = [
+            result for batch in pool.map(trial, range(FIRST_PLANT, FIRST_PLANT + plants)) for result in batch
+        ]
     header(
         "Plants",
         "Runs",

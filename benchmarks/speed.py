@@ -17,19 +17,23 @@ import peers
 from cbfgen.emit.bundle import bundle_files
 from cbfgen.emit.options import Options
 from cbfgen.problem.variables import sample
+from cbfgen_runtime import Status
 from cbfgen_runtime.compiler import shared_library
-from common import driven, example, filter_of, header, row
+from common import ROOT, driven, example, filter_of, header, row
 
 STATES = 5000
-SECONDS = 2.0
+SECONDS = 8.0
 
 
-def passes(run_pass, count):
-    best, end, done = np.full(count, np.inf), time.perf_counter() + SECONDS, 0
+def timed(*cases):
+    """Each case is a count of states and a pass over them. Cases take turns, so that they meet the same load."""
+    bests, end, done = [np.full(count, np.inf) for count, _ in cases], time.perf_counter() + SECONDS, 0
     while done < 3 or time.perf_counter() < end:
-        order = np.random.default_rng(done).permutation(count)
-        best[order], done = run_pass(order, best[order]), done + 1
-    return best
+        for (count, run_pass), best in zip(cases, bests, strict=True):
+            order = np.random.default_rng(done).permutation(count)
+            best[order] = run_pass(order, best[order])
+        done += 1
+    return bests
 
 
 def in_c(model, x, u_ref, **options):
@@ -54,7 +58,7 @@ def in_c(model, x, u_ref, **options):
         )
         return best
 
-    return passes(run_pass, len(x))
+    return len(x), run_pass
 
 
 def in_python(step, x):
@@ -65,14 +69,14 @@ def in_python(step, x):
             best[index] = min(best[index], 1e6 * (time.perf_counter() - start))
         return best
 
-    return passes(run_pass, len(x))
+    return len(x), run_pass
 
 
-def show(case, way, times, base=None):
-    figures = [np.median(times), np.quantile(times, 0.999), times.max()]
-    ratio = np.median(times) / np.median(times if base is None else base)
-    row(case, way, *(f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in (*figures, ratio)))
-    return times
+def show(case, ways, times):
+    for way, own in zip(ways, times, strict=True):
+        figures = [np.median(own), np.quantile(own, 0.999), own.max(), np.median(own) / np.median(times[0])]
+        row(case, way, *(f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in figures))
+        case = ""
 
 
 def near_closed_loop(model, count=STATES):
@@ -134,68 +138,56 @@ def planar(inputs=2, barriers=3, samples=400, ripple=0.3):
 
 
 def cruise_control():
-    model = cbfgen.load_model(Path(__file__).parent.parent / "generated" / "acc")
+    model = cbfgen.load_model(ROOT / "generated" / "acc")
     x, u_ref = near_closed_loop(model)
-    ours, case = filter_of(model), "cruise control"
-    direct = show(case, "**C, default**", in_c(model, x, u_ref))
-    show(case, "C, cvxpygen solver", in_c(model, x, u_ref, solver="cvxpygen"), direct)
-    show(case, "C, exact posterior", in_c(model, x, u_ref, posterior="exact"), direct)
-    paper = peers.gpytorch_with_cvxpy(model)
-    assert np.allclose([paper(state) for state in x[:20]], ours.step_many(x[:20]).u, rtol=0.05, atol=100)
-    show(case, "GPyTorch with CVXPY", in_python(paper, x[:200]), direct)
-    case = "cruise control, from Python"
-    python = show(
-        case, "**`step`, learning included**", in_python(lambda state: ours.step(state, u_ref[0]), x)
+    ours, nominal = filter_of(model), filter_of(cbfgen.fit(model.problem))
+    paper, others = (
+        peers.gpytorch_with_cvxpy(model),
+        [peers.cbfpy_filter(name) for name in ("qpax", "elastiqp")],
     )
-    nominal = filter_of(cbfgen.fit(model.problem))
-    for backend in ("qpax", "elastiqp"):
-        peer = peers.cbfpy_filter(backend)
-        agreed = np.isclose(
-            [peer(state) for state in x[:50]], nominal.step_many(x[:50]).u, rtol=0.05, atol=100
-        ).mean()
-        show(
-            case,
-            f"CBFpy with {backend}, nominal QP only; same input at {agreed:.0%}",
-            in_python(peer, x),
-            python,
+    for peer, expected in ((paper, ours), *((other, nominal) for other in others)):
+        assert np.allclose(
+            [peer(state) for state in x[:50]], expected.step_many(x[:50]).u, rtol=0.05, atol=100
         )
+    builds = [
+        in_c(model, x, u_ref, **options) for options in ({}, {"solver": "cvxpygen"}, {"posterior": "exact"})
+    ]
+    ways = ["**C, default**", "C, cvxpygen solver", "C, exact posterior", "GPyTorch with CVXPY"]
+    show("Cruise control", ways, timed(*builds, in_python(paper, x[:200])))
+    ways = ["**`step`, learning included**", "CBFpy, nominal QP only", "the same with its ElastiQP option"]
+    show("The same from Python", ways, timed(*(in_python(step, x) for step in (ours.step, *others))))
 
 
 def several_inputs():
-    model, case = learned(example("robot")), "robot: 2 inputs, 3 barriers"
+    model = learned(example("robot"))
     x, u_ref = near_closed_loop(model)
-    direct, peer = in_c(model, x, u_ref), in_c(model, x, u_ref, solver="cvxpygen")
+    times = timed(in_c(model, x, u_ref), in_c(model, x, u_ref, solver="cvxpygen"))
     # Where no barrier is active, both builds return u_ref without calling their solver.
-    active = filter_of(model).step_many(x, u_ref).status != 1
-    for label, rows in ((f"{case}, active ({active.mean():.0%})", active), (f"{case}, inactive", ~active)):
-        show(label, "**C, default**", direct[rows])
-        show(label, "C, cvxpygen solver", peer[rows], direct[rows])
+    active = filter_of(model).step_many(x, u_ref).status != Status.OK
+    cases = {f"Robot, 2 inputs, 3 barriers: the {active.mean():.0%} of steps with one active": active}
+    for case, rows in (cases | {"Its other steps": ~active}).items():
+        show(case, ["**C, default**", "C, cvxpygen solver"], [own[rows] for own in times])
+
+
+def series(case, cases):
+    ways = []
+    for label, (model, x, u_ref) in cases.items():
+        safety_filter = filter_of(model)
+        centres = max(sum(cut["centres"]) for cut in safety_filter.manifest["compaction"])
+        active = (safety_filter.step_many(x, u_ref).status != Status.OK).mean()
+        ways.append(f"{label}; {centres} centres, {active:.0%} active")
+    show(case, ways, timed(*(in_c(*arguments) for arguments in cases.values())))
 
 
 def growth():
-    def series(case, cases):
-        base = None
-        for label, (model, x, u_ref) in cases:
-            safety_filter = filter_of(model)
-            centres = max(sum(cut["centres"]) for cut in safety_filter.manifest["compaction"])
-            active = (safety_filter.step_many(x, u_ref).status != 1).mean()
-            times = show(
-                case, f"{label}; {centres} centres, {active:.0%} active", in_c(model, x, u_ref), base
-            )
-            base = times if base is None else base
-
-    series("growth with inputs", ((f"{m} inputs", planar(inputs=m)) for m in (2, 4, 8, 12)))
-    series("growth with barriers", ((f"{b} barriers", planar(barriers=b)) for b in (1, 4, 16, 64)))
-    series("growth with centres", ((f"error of {k} rad/m", planar(ripple=k)) for k in (0.1, 0.5, 1, 2)))
-    series(
-        "growth with noisy samples", ((f"{2 * n:,} labels", planar(samples=n)) for n in (200, 2000, 20000))
-    )
+    series("Inputs", {m: planar(inputs=m) for m in (2, 4, 8, 12)})
+    series("Barriers", {b: planar(barriers=b) for b in (1, 4, 16, 64)})
+    series("Centres", {f"error with {k} rad/m": planar(ripple=k) for k in (0.1, 0.5, 1)})
+    series("Noisy labels", {f"{2 * n:,}": planar(samples=n) for n in (200, 2000, 20000)})
     starts = [{"v": 14 + 0.5 * k, "z": 140 - 2 * k} for k in range(10)]
-    models = (learned(example("acc"), starts[:runs]) for runs in (1, 10))
-    labels = ("1,000 labels", "10,000 labels")
+    models = {f"{1000 * runs:,}": learned(example("acc"), starts[:runs]) for runs in (1, 10)}
     series(
-        "growth with cruise-control runs",
-        ((n, (m, *near_closed_loop(m))) for n, m in zip(labels, models, strict=True)),
+        "Cruise-control labels", {count: (model, *near_closed_loop(model)) for count, model in models.items()}
     )
 
 

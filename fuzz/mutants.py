@@ -14,7 +14,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 STEP, PROPERTIES = "tests/emit/test_step.py", "tests/emit/test_properties.py"
-RUN = "import sys, pytest, cbfgen.templates as t, jinja2, cbfgen.emit.render as r; r.PackageLoader = lambda *_: jinja2.FileSystemLoader(sys.argv[1]); sys.exit(pytest.main(sys.argv[2:]))"
+RUN = """
+import sys, jinja2, pytest, cbfgen.emit.render as render
+render.PackageLoader = lambda *_: jinja2.FileSystemLoader(sys.argv[1])
+sys.exit(pytest.main(sys.argv[2:]))
+"""
 
 # template -> (original, mutant); the original's first occurrence is replaced
 MUTANTS = {

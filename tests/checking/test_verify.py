@@ -66,6 +66,8 @@ def test_one_corrupted_table_entry_fails(example_bundle, tmp_path, posterior, pa
     [
         ("acc_terms.c", "110.0", "111.0", "cones"),
         ("acc_solver_common.h", "9.07", "9.17", "steps"),
+        ("acc_solver_check.c", "? ACC_OK : ACC_FILTERED", "? ACC_OK : ACC_OK", "steps"),
+        ("acc_solver_check.c", "? ACC_OK : ACC_FILTERED", "? ACC_FILTERED : ACC_FILTERED", "steps"),
         ("acc_step.c", "status = ACC_OUTSIDE", "status = ACC_OK", "steps"),
         ("acc_step.c", "fallback[ACC_NU] = {0.0}", "fallback[ACC_NU] = {1.0}", "bad input"),
     ],

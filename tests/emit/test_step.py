@@ -2,8 +2,13 @@
 
 import numpy as np
 import pytest
+from cffi import FFI
 
+import cbfgen
+from cbfgen.emit.bundle import bundle_files, compile_files
+from cbfgen.emit.options import Options
 from cbfgen_runtime import Status
+from cbfgen_runtime.compiler import shared_library
 from support import compiled, toy
 
 VARIANTS = [{}, {"real": "float32"}, {"solver": "cvxpygen"}]
@@ -76,7 +81,7 @@ def test_goal_trades_its_slack_against_the_cost():
 def test_regions_ranges_and_undefined_terms_are_reported(real):
     problem = toy(
         regions={"low": "-5 <= x <= 0.1", "high": "0.1 < x < 3"},
-        dynamics={"x": "u + max(0, sqrt(x + 4))"},
+        dynamics={"x": "u + sqrt(x + 4)"},
         fallback={"u": 0.25},
     )
     safety_filter, tenth = compiled(problem, real=real), np.dtype(real).type(0.1)
@@ -99,9 +104,40 @@ def test_value_that_is_not_finite_is_bad_input_even_where_no_term_uses_it():
 
 
 def test_undefined_level_is_bad_input_even_where_the_cone_is_finite():
-    problem = toy(**DOUBLE, barriers={"b": {"h": "x", "alpha": ["tanh(h)", "tanh(h)"]}})
-    huge = compiled(problem | {"barriers": {"b": {"h": "1e30*x", "alpha": "tanh(h)"}}}, real="float32")
-    assert huge.step([1e10, 0]).status == Status.BAD_INPUT
+    huge = compiled(toy(barriers={"b": {"h": "1e10*x", "alpha": "tanh(h)"}}))
+    assert [huge.step([x]).status for x in (1e290, 1e300)] == [Status.OK, Status.BAD_INPUT]
+
+
+@pytest.mark.parametrize("term", ["max(0, sqrt(x + 4))", "max(sqrt(x + 4), x)", "sign(sqrt(x + 4))"])
+def test_function_with_a_kink_does_not_hide_an_undefined_argument(term):
+    safety_filter = compiled(toy(dynamics={"x": f"u + {term}"}))
+    assert safety_filter.step([-5]).status == Status.BAD_INPUT
+    with pytest.raises(ValueError, match="no cones"):
+        safety_filter.cones([-5])
+
+
+def test_step_stands_between_a_failing_solver_and_the_actuator():
+    files = bundle_files(cbfgen.fit(toy(fallback={"u": 0.25})), Options())
+    files["toy_solver.c"] = b"""#include "toy_solver.h"
+        void toy_solver_init(toy_solver_scratch *scratch) {}
+        toy_status toy_solve(toy_solver_scratch *scratch, const toy_cones *cones, const double u_ref[1], double u[1],
+                             toy_info *info) { u[0] = 99; info->margin = 1;
+            return (toy_status)(u_ref[0] < 9 ? u_ref[0] : 1); }"""
+    stubbed = compile_files(files)
+    for claim, status in [(-4, Status.NOT_CONVERGED), (-2, Status.BAD_INPUT), (np.nan, Status.BAD_INPUT)]:
+        result = stubbed.step([1], [claim])
+        assert (result.status, result.u[0], result.margin) == (status, 0.25, 0)
+
+
+def test_null_state_is_bad_input_and_null_reference_is_zero():
+    files, ffi = bundle_files(cbfgen.fit(toy(fallback={"u": 0.25})), Options()), FFI()
+    ffi.cdef("int toy_step(char *, double *, double *, double *, void *);")
+    library = ffi.dlopen(
+        str(shared_library({name: text for name, text in files.items() if name[-2:] in (".c", ".h")}))
+    )
+    work, u = ffi.new("char[]", 4096), ffi.new("double[1]")
+    assert (library.toy_step(work, ffi.NULL, ffi.NULL, u, ffi.NULL), u[0]) == (Status.BAD_INPUT, 0.25)
+    assert (library.toy_step(work, [1.0], ffi.NULL, u, ffi.NULL), u[0]) == (Status.OK, 0)
 
 
 def test_float32_counts_a_level_within_its_rounding_as_outside():

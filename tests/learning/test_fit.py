@@ -194,3 +194,19 @@ def test_feedback_on_a_noisy_sensor_is_not_learned_as_a_gain():
     model = cbfgen.fit(toy(), dict(zip(("time", "x", "u"), np.array(rows).T, strict=True)))
     cone = cbfgen.Reference(model).cones([0.2])["floor"]
     assert abs(cone.mean[1] - 1.1) < np.sqrt(cone.spread[1, 1]) < 2
+
+
+def test_gains_seen_on_one_side_of_an_obstacle_are_not_lent_to_the_other():
+    """The error in the gain of w is -0.5 y / r, which changes sign with y. The logs have only y < 0."""
+    problem = toy(
+        states={"x": [-4, 4], "y": [-3, 3]},
+        inputs={"u": [-5, 5], "w": [-5, 5]},
+        dynamics={"x": "u", "y": "w"},
+        barriers={"post": {"h": "hypot(x, y) - 1", "rate": 3}},
+    )
+    random, angle = np.random.default_rng(0), np.linspace(-2.6, -1.6, 200)
+    path = (1.1 + 0.05 * np.sin(25 * angle))[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    (x, y), (u, w) = (path + 0.003 * random.normal(size=path.shape)).T[:, :-1], np.diff(path.T) / 0.02 / 0.5
+    model = cbfgen.fit(problem, {"time": 0.02 * np.arange(199), "x": x, "y": y, "u": u, "w": w})
+    cone = cbfgen.Reference(model).cones([0, 1.1])["post"]
+    assert abs(cone.mean[2] - 0.5) <= np.sqrt(cone.spread[2, 2])

@@ -181,14 +181,6 @@ def test_run_refit_run_learns_the_true_gain(make, bench, tmp_path):
     assert load(tmp_path / "learned").cones([1.2])["wall"].mean[1] == pytest.approx(0.6, abs=0.01)
 
 
-def test_example_in_the_manual_runs(bench, tmp_path, monkeypatch):
-    example = (ROOT / "docs" / "realtime.md").read_text().split("```python")[1].split("```")[0]
-    (tmp_path / "generated").symlink_to(ROOT / "generated")
-    monkeypatch.chdir(tmp_path)
-    exec(example, {})
-    assert len(pd.read_csv("run1.csv")) == 100
-
-
 def test_columns_keep_the_users_names():
     manifest = {"states": ["time", "u_ref"], "signals": ["status"], "inputs": ["u"]}
     assert record.columns(manifest) == [

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,12 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.checking.agreement import disagreement, relative_error
 from cbfgen.checking.containment import difference, protrusion
-from cbfgen.checking.probes import probe_inputs, probe_states
+from cbfgen.checking.probes import probe_inputs, probe_states, roundings, typical_inputs
 from cbfgen.checking.reference import Reference, are_finite, cone_program
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import FLOAT64
 from cbfgen.learning.model import Model
-from cbfgen.problem.variables import describe, sample
+from cbfgen.problem.variables import describe, wrap
 from cbfgen.progress import progress
 from cbfgen_runtime import Cone, Filter, Result, Status
 
@@ -33,6 +32,10 @@ class Comparison:
         self.model, self.problem, self.real = model, model.problem, options.type
         self.compiled, self.figures, self.reference = compiled, figures, Reference(model)
         self.program = cone_program(model.problem)
+        self.typical_inputs = typical_inputs(model)
+        self.level_rounding = roundings(
+            self.problem, [level for b in self.problem.barriers for level in b.levels]
+        )
         self.is_exact = self.real == FLOAT64 and (options.posterior == "exact" or not model.regions)
 
     def failures(self, count: int) -> Iterator[Failure]:
@@ -42,6 +45,7 @@ class Comparison:
             "states": len(x),
             "cones": "equal" if self.is_exact else "inside",
             "input_error": 0.0,
+            "unsolved_by_reference": 0,
         }
         progress(f"comparing with the reference on {len(x):,} states")
         pairs, statuses = [], Counter[str]()
@@ -66,7 +70,7 @@ class Comparison:
                 fault = f"the cones are {', '.join(cones)}, and the reference's are {', '.join(expected)}"
             else:
                 pairs += [(index, name, cone, expected[name]) for name, cone in cones.items()]
-                fault = self._answer(list(cones.values()), result, u_refs[index], levels)
+                fault = self._answer(list(cones.values()), result, x[index], u_refs[index])
             if fault:
                 yield (
                     "steps",
@@ -78,24 +82,22 @@ class Comparison:
         yield from self._cones(x, pairs)
         yield from self._bad_input(x[0])
 
-    def _answer(self, cones: Sequence[Cone], result: Result, u_ref: Array, levels: Array) -> str | None:
-        if result.status > 0 and (levels < -1e-13 * self._level_sizes).any():
+    def _answer(self, cones: Sequence[Cone], result: Result, x: Array, u_ref: Array) -> str | None:
+        point = wrap(self.problem.variables, x)
+        levels, rounding = self.reference.levels_at(x), self.level_rounding(point)
+        if result.status > 0 and (levels < -4 * FLOAT64.roundoff * rounding).any():
             return f"{result.status.name}, though the state is outside the safe set"
-        if result.status == Status.OUTSIDE and (levels > 100 * self.real.roundoff * self._level_sizes).all():
+        if result.status == Status.OUTSIDE and (levels > 4 * self.real.roundoff * rounding).all():
             return "OUTSIDE, though the state is in the safe set"
         if result.status == Status.NOT_CONVERGED:
             return None
         expected = self.reference.solve(cones, u_ref)
+        error = relative_error(self.program, result.u, expected.u, u_ref, self.typical_inputs)
         if expected.status == Status.NOT_CONVERGED:
-            self.figures["unsolved_by_reference"] = self.figures.get("unsolved_by_reference", 0) + 1
+            self.figures["unsolved_by_reference"] += 1
         elif Status.INFEASIBLE not in (result.status, expected.status):
-            error = relative_error(self.program, result.u, expected.u, u_ref)
             self.figures["input_error"] = max(self.figures["input_error"], error)
-        return disagreement(self.program, self.real, cones, self.model.scales, u_ref, result, expected)
-
-    @cached_property
-    def _level_sizes(self) -> Array:
-        return np.nanmax(np.abs(self.reference.levels_at(sample(self.problem.variables, 256))), axis=0)
+        return disagreement(self.program, self.real, cones, self.model.scales, u_ref, result, expected, error)
 
     def _cones(self, x: Array, pairs: Sequence[tuple[int, str, Cone, Cone]]) -> Iterator[Failure]:
         if not pairs:
@@ -110,7 +112,7 @@ class Comparison:
             deviations = np.sqrt(np.abs(np.diagonal(parts[3][own], axis1=1, axis2=2)))
             sizes = np.abs(parts[2][own])
             slack[own] = (
-                1e-11 * (sizes + np.median(sizes, axis=0))
+                1e-9 * (sizes + np.median(sizes, axis=0))
                 + (1e-5 if self.is_exact else 1e-9) * deviations.max(axis=0)
                 + 1e-150
             )

@@ -1,12 +1,16 @@
 """The states and reference inputs on which a bundle is checked."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import sympy as sp
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.emit.real import Real
+from cbfgen.emit.real import FLOAT32, Real
 from cbfgen.learning.model import Model
 from cbfgen.learning.selection import evenly
 from cbfgen.problem.conditions import as_threshold, compared
+from cbfgen.problem.numeric import Evaluator
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.radius import radius
 from cbfgen.problem.variables import sample, wrap
@@ -31,24 +35,32 @@ def probe_states(model: Model, real: Real, count: int) -> Array:
     return x[~_is_ambiguous(problem, real, x)][:count]
 
 
+def typical_inputs(model: Model) -> Array:
+    """The span of each input's limits; without limits, its size in the logs or by its cost."""
+    low, high = model.problem.limits
+    unlimited = model.input_sizes[1:] if model.regions else np.array(model.problem.cost) ** -0.5
+    return np.where(np.isfinite(high - low), high - low, unlimited)
+
+
 def probe_inputs(model: Model, real: Real, count: int) -> Array:
     """A quarter are zero; the others range from small to beyond the limits."""
-    random = np.random.default_rng(2)
-    low, high = model.problem.limits
-    bounded = np.isfinite(high - low)
-    sizes = np.where(
-        bounded, high - low, model.input_sizes[1:] if model.regions else np.array(model.problem.cost) ** -0.5
-    )
+    random, sizes = np.random.default_rng(2), typical_inputs(model)
     wanted = random.standard_normal((count, len(sizes))) * sizes * 10 ** random.uniform(-1.5, 0.3, (count, 1))
     wanted[::4] = 0
     return wanted.astype(real.name).astype(float)
+
+
+def roundings(problem: Problem, expressions: Sequence[sp.Expr]) -> Evaluator:
+    """About how many roundoffs each expression can be off by, as a function of x."""
+    roundoff = FLOAT32.roundoff
+    return problem.evaluator(
+        [radius(expression, {}, roundoff=roundoff) / roundoff for expression in expressions]
+    )
 
 
 def _is_ambiguous(problem: Problem, real: Real, x: Array) -> Mask:
     """Within rounding of a curved border, either region is right. Plain thresholds are compared exactly."""
     values = compared(*problem.regions.conditions, *problem.regions.guarded)
     values = [value for value in values if value.free_symbols and as_threshold(value) is None]
-    errors = problem.evaluator([radius(value, {}, roundoff=2.0**-24) for value in values])(x) * (
-        real.roundoff / 2.0**-24
-    )
-    return np.count_nonzero(np.abs(problem.evaluator(values)(x)) < 4 * errors, axis=1) > 0
+    is_close = np.abs(problem.evaluator(values)(x)) < 4 * real.roundoff * roundings(problem, values)(x)
+    return np.count_nonzero(is_close, axis=1) > 0

@@ -66,6 +66,8 @@ def verification_lines(result: Mapping[str, Any]) -> list[str]:
     if not result["passed"]:
         return ["verification FAILED", *(f"  {failure}" for failure in result["failures"])]
     given_up = f"; the solver gave up on {result['given_up']}" if result["given_up"] else ""
+    if result["unsolved_by_reference"]:
+        given_up += f"; Clarabel gave up on {result['unsolved_by_reference']}, where only safety was checked"
     return [
         f"verified on {result['states']:,} states: cones {result['cones']} the reference's, inputs within "
         f"{result['input_error']:.1g} of Clarabel's{given_up}"

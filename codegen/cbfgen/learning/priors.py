@@ -12,6 +12,8 @@ from cbfgen.problem.problem import Problem
 
 # Shortest, expected and longest, in operating ranges.
 LENGTHS = (0.03, 1.0, 10.0)
+# The expected length is at most this share of the distance over which a barrier's gradient turns by a radian.
+_TURNING = 0.3
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,37 @@ def wide_prior(problem: Problem, labels: Labels, channel: int, sizes: Array) -> 
     whole = float(np.linalg.norm(deviations * sizes)) or 1.0
     deviations = np.maximum(deviations, 0.05 * whole / sizes)
     spans = np.array([span for _, span in problem.channels[channel].coordinates])
+    spans = np.minimum(spans, _TURNING * _turning_lengths(problem, channel, x))
     return Kernel(
         np.tile(LENGTHS[1] * spans, (len(sizes), 1)), deviations**2, (0.1 * max(seen, 0.1 * whole)) ** 2
     )
+
+
+def _turning_lengths(problem: Problem, channel: int, x: Array) -> Array:
+    """Along each coordinate, how far it takes a barrier's gradient to turn by a radian at the states `x`.
+
+    The error is that gradient times the dynamics' error, so it changes at least as quickly. Logs that pass an obstacle
+    on one side do not show this, and would lend that side's gains to the other.
+    """
+    own = problem.channels[channel]
+    if problem.learning.shared or channel < len(problem.goals) or not own.features:
+        return np.full(len(own.coordinates), np.inf)
+    driven = [k for k, row in enumerate(problem.dynamics) if any(gain != 0 for gain in row[1:])]
+    gradient = problem.evaluator(
+        [problem.certificates[channel].gradient[k] * problem.states[k].span for k in driven]
+    )
+    here, lengths = np.nan_to_num(gradient(x)), []
+    for feature in own.features:
+        there = np.nan_to_num(
+            gradient(x + 0.01 * feature.span * np.array([v == feature for v in problem.variables]))
+        )
+        areas = np.linalg.norm(
+            here[:, :, None] * there[:, None] - there[:, :, None] * here[:, None]
+        ) / np.sqrt(2)
+        turn = float(areas) / (float(np.linalg.norm(np.square(here).sum(axis=1))) or 1.0)
+        share = max(0.01 / turn, 0.1) if turn > 0 else np.inf
+        lengths += [2 * np.pi * share] * 2 if feature.periodic else [feature.span * share]
+    return np.array(lengths)
 
 
 def task(
