@@ -19,8 +19,8 @@ from cbfgen.simulation.plant import Simulator
 from common import driven, filter_of, header, row
 
 RUNS = 10
-# The learning defaults were chosen with plants 0 to 99 in view, so those would flatter them.
-FIRST_PLANT = 1000
+# The learning defaults were chosen with plants below 1,100 in view, so those would flatter them.
+FIRST_PLANT = 2000
 DT = 0.02
 
 # The nominal problems.
@@ -130,13 +130,27 @@ def cause(run, safety_filter, step):
     return losses.most_common(1)[0][0]
 
 
+def with_advice(definition, kind, model, logs):
+    """The same logs, with what the manual advises: `learn`, `guard`, and the margin that `build` suggests."""
+    noise = max(definition["plant"]["noise"].values())
+    barrier = definition["barriers"]["b"] | {
+        "margin": 1.5 * model.summary["between_samples"]["b"] + 3 * noise
+    }
+    learning = {
+        "learn": ["p", "q"] if kind == "obstacle" else ["v"],
+        "guard": {"v" if kind == "wall" else "p": 0.05},
+    }
+    problem = logs[0].problem.definition | {"barriers": {"b": barrier}, "learning": learning}
+    return fit_runs(cbfgen.load_problem(problem), [log.as_run("log") for log in logs])
+
+
 def trial(number):
     kind, random = list(KINDS)[number % len(KINDS)], np.random.default_rng(number)
     definition = random_plant(kind, random)
     nominal = filter_of(cbfgen.fit(KINDS[kind] | {"name": "random", "dt": DT}))
     logs = [driven(random_run(definition, kind, random), nominal, seed) for seed in range(2)]
     model = fit_runs(logs[0].problem, [log.as_run("log") for log in logs])
-    learned, results = filter_of(model), []
+    learned, advised, results = filter_of(model), None, []
     for seed in range(100 * number + 2, 100 * number + 2 + RUNS):
         problem = random_run(definition, kind, random)
         before, after = (
@@ -147,16 +161,14 @@ def trial(number):
         is_silent = not after["safe"] and (warned is None or warned >= after["first_violation"])
         why = cause(run, learned, round(after["first_violation"] / DT)) if is_silent else None
         results.append(
-            {
-                "kind": kind,
-                "plant": number,
-                "seed": seed,
-                "before": before,
-                "after": after,
-                "why": why,
-                "model": model.summary,
-            }
+            {"kind": kind, "plant": number, "seed": seed, "before": before, "after": after, "why": why}
         )
+        if why:
+            advised = advised or filter_of(with_advice(definition, kind, model, logs))
+            results[-1] |= {
+                "advised": driven(problem, advised, seed).outcome(),
+                "warned": bool(model.warnings),
+            }
     return results
 
 
@@ -190,18 +202,20 @@ def main(plants):
             sum(result["after"]["infeasible_steps"] > 0 for result in own),
         )
     print()
-    header("Plant", "Seed", "Unsafe from, s", "Lowest h", "Sinking that `build` reports", "Largest cause")
-    for result in results:
-        if result["why"]:
-            after, sinking = result["after"], result["model"]["between_samples"]["b"]
-            row(
-                f"{result['plant']}, {result['kind']}",
-                result["seed"],
-                after["first_violation"],
-                f"{after['min_h']:.2g}",
-                f"{sinking:.2g}",
-                result["why"],
-            )
+    header(
+        "Plant",
+        "Seed",
+        "Unsafe from, s",
+        "Lowest h",
+        "Largest cause",
+        "The fit warned",
+        "Lowest h with the advice",
+    )
+    for result in (result for result in results if result["why"]):
+        after, plant = result["after"], f"{result['plant']}, {result['kind']}"
+        lowest = [f"{result[key]['min_h']:.2g}" for key in ("after", "advised")]
+        warned = "yes" if result["warned"] else "no"
+        row(plant, result["seed"], after["first_violation"], lowest[0], result["why"], warned, lowest[1])
 
 
 if __name__ == "__main__":

@@ -92,3 +92,12 @@ def test_pauses_between_short_bursts_are_gaps():
     time = (np.arange(50)[:, None] + [0, 0.02, 0.04]).ravel()
     labels = labels_of(toy(), {"time": time, "x": np.tile([0, 0.02, 0.04], 50), "u": 1 + 0 * time})
     assert labels.residual[:, 0] == pytest.approx(np.zeros(100), abs=1e-9)
+
+
+def test_sliding_along_a_border_trains_neither_region():
+    """Both sides push towards x = 0 at a rate of 1, so the state stays there once it arrives."""
+    time = 0.02 * np.arange(200)
+    x = np.minimum(time - 2, 0) + 1e-4 * np.random.default_rng(0).normal(size=200)
+    labels = labels_of(toy(regions={"left": "x < 0", "right": "else"}), {"time": time, "x": x, "u": 0 * x})
+    assert len(labels) >= 95
+    assert labels.residual[:, 0] == pytest.approx(1, abs=0.05)

@@ -4,11 +4,13 @@ The one-step label is (q(x[k+1]) - q(x[k])) / dt minus the nominal derivative at
 those labels, the midpoints and the inputs alike, which keeps the label affine in the input.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.logs.run import Run
@@ -18,6 +20,7 @@ from cbfgen.problem.variables import unwrap, wrap
 
 # A signal that moves by more than this share of its range in one step has jumped, and ends a window.
 _SIGNAL_JUMP = 0.1
+_CHATTER_STEPS = 31
 
 
 @dataclass(frozen=True)
@@ -89,9 +92,7 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
     held = len(problem.states)
     signal_spans = np.array([signal.span for signal in problem.signals])
     parts, durations, begins = [], [], []
-    left_out = dict.fromkeys(
-        ("gap in time", "across a border", "in an overlap or in no region", "undefined"), 0
-    )
+    left_out = Counter[str]()
     for index, run in enumerate(runs):
         path = unwrap(problem.variables, run.x)
         move, duration, u = np.diff(path, axis=0), np.diff(run.time), run.u[:-1]
@@ -103,14 +104,18 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
             nominal = terms[0](middle) + sum(term(middle) * u[:, [i]] for i, term in enumerate(terms[1:]))
             residual = (value(before + move) - value(before)) / duration[:, None] - nominal
         region, halfway, after = (_sole_region(problem, x) for x in (before, middle, before + move))
-        tests = (
-            run.connected,
-            (region == after) & (region == halfway),
-            region >= 0,
-            np.isfinite(residual).all(axis=1),
-        )
+        stays = (region == after) & (region == halfway)
+        tests = {
+            "gap in time": run.connected,
+            "across a border": stays,
+            "in an overlap or in no region": region >= 0,
+            "sliding along a border": ~_is_sliding(
+                problem, before, move * run.connected[:, None], ~stays & run.connected
+            ),
+            "undefined": np.isfinite(residual).all(axis=1),
+        }
         usable = np.ones(len(move), dtype=bool)
-        for reason, passed in zip(left_out, tests, strict=True):
+        for reason, passed in tests.items():
             left_out[reason] += int((usable & ~passed).sum())
             usable &= passed
         continues = np.append(False, usable[:-1] & ~jumped[:-1] & (region[1:] == region[:-1]))[: len(move)]
@@ -127,7 +132,7 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
         np.concatenate(durations),
         np.flatnonzero(np.concatenate(begins)),
         periods,
-        left_out,
+        dict(left_out),
     )
 
 
@@ -156,6 +161,18 @@ def windowed(problem: Problem, steps: Steps, seconds: float) -> Labels:
         )
     labels = _joined(parts)
     return labels[np.lexsort((labels.time, labels.run))]
+
+
+def _is_sliding(problem: Problem, x: Array, move: Array, crosses: Mask) -> Mask:
+    """Steps within a typical move of a border that is being crossed again and again.
+
+    Such a step may cross and come back between its two samples, and its label then belongs to neither region.
+    """
+    rows = np.flatnonzero(convolve1d(crosses.astype(int), np.ones(_CHATTER_STEPS), mode="constant") >= 3)
+    is_sliding, region = np.zeros(len(x), dtype=bool), _sole_region(problem, x[rows])
+    for shift in (*np.diag(rms(move)), *np.diag(-rms(move))):
+        is_sliding[rows] |= _sole_region(problem, x[rows] + shift) != region
+    return is_sliding
 
 
 def _sole_region(problem: Problem, x: Array) -> Indices:
