@@ -36,7 +36,7 @@ def show(setting, results):
         runs = [result["controllers"][name] for result in results]
         row(
             setting,
-            name,
+            name.replace("_gp", " GP"),
             f"{sum(run['safe'] for run in runs)} of {len(runs)}",
             spread([run["region_entry"]["ice"] for run in runs]),
             spread([run["first_violation"] for run in runs]),

@@ -136,3 +136,9 @@ def test_code_does_not_grow_with_the_data_and_gps_not_with_the_barriers(example_
     assert small.pop("arm_tables.c") < large.pop("arm_tables.c")
     assert small == large
     assert len(manifest["compaction"]) == 4 * 2
+
+
+def test_rounding_bound_that_runs_away_is_refused(tmp_path):
+    problem = toy(dynamics={"x": "u + " + "exp(-x*" * 19 + "x" + ")" * 19})
+    with pytest.raises(CbfgenError, match="too deeply nested"):
+        cbfgen.generate(cbfgen.fit(problem), tmp_path, real="float32")

@@ -141,12 +141,10 @@ def test_null_state_is_bad_input_and_null_reference_is_zero():
 
 
 def test_float32_counts_a_level_within_its_rounding_as_outside():
-    """3*x - 0.3 rounds to zero at the float32 below 0.1, where it is negative."""
-    safety_filter = compiled(toy(barriers={"b": {"h": "3*x - 0.3", "rate": 1}}), real="float32")
-    x = np.float32(0.1) + np.spacing(np.float32(0.1)) * np.arange(-20, 20, dtype=np.float32)
-    status = safety_filter.step_many(x, [1]).status
-    assert (status[3 * x.astype(float) < 0.3] == Status.OUTSIDE).all()
-    assert status[-1] == Status.OK
+    """x - 0.7 comes out as zero at the float32 nearest to 0.7, which is below it."""
+    safety_filter = compiled(toy(barriers={"b": {"h": "x - 0.7", "rate": 1}}), real="float32")
+    assert float(np.float32(0.7)) < 0.7
+    assert safety_filter.step_many([0.7, 0.700001], [1]).status.tolist() == [Status.OUTSIDE, Status.OK]
 
 
 def test_periodic_state_wraps():

@@ -76,6 +76,8 @@ def test_expression_means_what_its_writer_meant(text, expected):
         ("1e999", "finite real"),
         ("((x**60)**60)**60", "exponent"),
         ("(" * 200 + "x" + ")" * 200, "nested"),
+        ("mod(" * 30 + "x" + ", 3)" * 30, "terms"),
+        ("*".join(f"(x + {k})" for k in range(50)), "factors"),
         ("-" * 200 + "x", "nested"),
         ("x+" * 20000 + "x", "limit"),
     ],

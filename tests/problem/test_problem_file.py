@@ -86,6 +86,8 @@ def test_error_gives_file_line_key_and_cure(tmp_path, old, new, message):
             ({"name": name}, "prefixes every C name")
             for name in ("a*/b", 'a"', "<script>", "{{", "../x", "1a", "")
         ),
+        ({"parameters": {f"p{i}": "1+" * 5000 + "1" for i in range(30)}}, "limit is 200,000"),
+        ({"regions": {"a": " or ".join(f"x > {i}" for i in range(300)), "b": "else"}}, "256 comparisons"),
         ({"name": "math"}, "system header"),
         ({"regions": {"a*/": "else"}}, "a name has"),
         ({"inputs": {f"u{i}": [0, 1] for i in range(13)}}, "limit is 12"),

@@ -45,7 +45,8 @@ class Real:
     def _at_least(self, value: float) -> float:
         kind = np.dtype(self.name).type
         nearest = kind(min(max(value, -self.largest), self.largest))
-        return float(nearest if float(nearest) >= value else np.nextafter(nearest, kind(math.inf)))
+        with np.errstate(over="ignore"):
+            return float(nearest if float(nearest) >= value else np.nextafter(nearest, kind(math.inf)))
 
 
 FLOAT64 = Real("float64", "double", "", "DBL", tolerance=1e-9)

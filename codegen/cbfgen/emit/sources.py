@@ -16,8 +16,10 @@ from cbfgen.emit.render import render
 from cbfgen.emit.solver import SolverSpec, solver_code
 from cbfgen.emit.tables import Tables
 from cbfgen.emit.terms import terms_context
+from cbfgen.errors import ProblemError
 from cbfgen.learning.model import Model
 from cbfgen.problem.load import region_capacity
+from cbfgen.problem.tokens import ExpressionError
 from cbfgen_runtime.status import MEANINGS
 
 
@@ -44,9 +46,16 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
             max_enforced=region_capacity(problem),
         )
     )
-    context = _context(model, options, tables) | terms_context(
-        problem, options.type, learned=bool(tables.gps)
-    )
+    try:
+        context = _context(model, options, tables) | terms_context(
+            problem, options.type, learned=bool(tables.gps)
+        )
+    except ExpressionError as error:
+        raise ProblemError(f"{problem.source}: {error}") from None
+    except RecursionError:
+        raise ProblemError(
+            f"{problem.source}: an expression is too deep to print as C. Simplify it."
+        ) from None
     context["solver_scratch"] = solver.scratch
     parts = {".h": "header.h", "_internal.h": "internal.h", "_step.c": "step.c", "_cones.c": "cones.c"}
     parts |= {"_terms.c": "terms.c", "_batch.c": "batch.c"}

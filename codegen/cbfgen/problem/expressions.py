@@ -15,6 +15,7 @@ from cbfgen.problem.tokens import ExpressionError, Token, tokenize
 __all__ = ["ExpressionError", "parse", "parse_condition"]
 
 MAX_NESTING = 40
+MAX_NODES = 20_000
 
 Resolver = Callable[[str], sp.Expr]
 Functions = Mapping[str, Callable[[sp.Expr], sp.Expr]]
@@ -201,13 +202,19 @@ class _Parser:
 
 
 def _checked(expression: sp.Expr) -> sp.Expr:
-    """The expression with its constants as finite floating-point numbers, and its exponents within reason."""
+    """The expression with its constants as finite floating-point numbers, if it is within the limits."""
     constants = {}
-    for node in sp.preorder_traversal(expression):
+    for count, node in enumerate(sp.preorder_traversal(expression)):
+        if count > MAX_NODES:
+            raise ExpressionError(
+                f"written out, the expression has more than {MAX_NODES:,} terms. Simplify it."
+            )
+        if node.is_Mul and len(node.args) > MAX_NESTING:
+            raise ExpressionError(f"a product has more than {MAX_NESTING} factors. Simplify it.")
         if node.is_Pow and node.exp.is_Number and abs(node.exp) > 1000:
             raise ExpressionError("an exponent is beyond 1000. Lower it.")
         if node.is_number:
-            value = complex(node) if node.is_finite else complex(math.nan)
+            value = complex(node) if node.is_Rational or node.is_finite else complex(math.nan)
             if value.imag or not math.isfinite(value.real):
                 raise ExpressionError("a constant in it is not a finite real number. Check its arithmetic.")
             if not node.is_Number or (node.is_Rational and max(abs(node.p), node.q) >= 2**53):

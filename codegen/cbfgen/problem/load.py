@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from cbfgen.errors import ProblemError
 from cbfgen.problem.certificates import Flow, split_affine
-from cbfgen.problem.conditions import all_of, negation
+from cbfgen.problem.conditions import all_of, compared, negation
 from cbfgen.problem.document import Document, python_document, read_document
 from cbfgen.problem.load_certificates import certificate_warnings, load_certificate
 from cbfgen.problem.load_learning import load_channels, load_learning
@@ -24,6 +25,8 @@ from cbfgen.problem.variables import Variable, describe
 ProblemSource = Problem | Mapping[Any, Any] | str | os.PathLike[str]
 
 MAX_CONES = 64
+MAX_CHARACTERS = 200_000
+MAX_COMPARISONS = 256
 LIMITS = {"states": 32, "signals": 64, "inputs": 12, "regions": 32, "barriers": MAX_CONES, "goals": MAX_CONES}
 
 
@@ -84,6 +87,11 @@ def region_capacity(problem: Problem) -> int:
 
 
 def _check_counts(document: Document, file: ProblemFile) -> None:
+    if (size := len(repr(document.data))) > MAX_CHARACTERS:
+        raise ProblemError(
+            f"{document.source}: without comments it has {size:,} characters; the limit is {MAX_CHARACTERS:,}. "
+            "Simplify the model: the GPs learn what it leaves out."
+        )
     for table, limit in LIMITS.items():
         count = len(getattr(file, table))
         if count > limit:
@@ -147,6 +155,10 @@ def _regions(scope: Scope, file: ProblemFile, variables: tuple[Variable, ...]) -
     stated = {name: scope.condition(text, "regions", name) for name, text in texts.items() if text != "else"}
     if len(texts) - len(stated) > 1:
         raise scope.document.error(("regions",), 'only one region can be "else". Give the others conditions.')
+    if len(compared(*stated.values())) > MAX_COMPARISONS:
+        raise scope.document.error(
+            ("regions",), f"they make more than {MAX_COMPARISONS} comparisons. Use fewer."
+        )
     elsewhere = all_of(*map(negation, stated.values()))
     by_name = {variable.name: variable for variable in variables}
     scope.check_names(file.learning.guard, by_name, "a state or signal", "learning", "guard")
@@ -157,7 +169,8 @@ def _regions(scope: Scope, file: ProblemFile, variables: tuple[Variable, ...]) -
     conditions = tuple(stated.get(name, elsewhere) for name in texts)
     regions = Regions(tuple(texts), tuple(texts.values()), conditions, variables, guard)
     _check_cover(scope.document, regions)
-    overlap = int(regions.enforced(regions.probes[0]).sum(axis=1).max())
+    with scope.document.at("learning", "guard"):
+        overlap = int(regions.enforced(regions.probes[0]).sum(axis=1).max())
     cones = len(file.goals) + overlap * len(file.barriers)
     if cones > MAX_CONES:
         raise scope.document.error(

@@ -12,7 +12,9 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.problem.functions import Angle, Floor, Larger, Magnitude, Side, Sign, smaller
+from cbfgen.problem.tokens import ExpressionError
 
+MAX_TERMS = 1_000_000
 _TINY = 1e-18
 _ROUNDINGS_PER_CALL = 4
 
@@ -56,12 +58,21 @@ def radius(expression: sp.Expr, radii: Mapping[sp.Expr, sp.Expr], *, roundoff: f
             return abs(float(np.float32(constant)) - float(constant)) if roundoff else 0.0
 
     @cache
+    def size(node: sp.Expr) -> int:
+        return 1 + sum(map(size, node.args))
+
+    @cache
     def bound(node: sp.Expr) -> sp.Expr:
         if node.is_number:
             return sp.S(stored(node) or 0)
         if node.is_Symbol:
             return sp.S(radii.get(node, 0))
         moves = [bound(argument) for argument in node.args]
+        if sum(map(size, moves)) > MAX_TERMS:
+            raise ExpressionError(
+                "an expression is too deeply nested to bound its change within a guard, or its rounding in float32. "
+                "Simplify it."
+            )
         carried = _carried(node, moves) if any(move != 0 for move in moves) else sp.S.Zero
         return carried + roundoff * _rounded(node) if roundoff else carried
 
