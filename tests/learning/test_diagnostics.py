@@ -64,3 +64,12 @@ def test_unlogged_pushes_on_the_real_pendulum_are_noticed(data_dir):
 
     assert unexplained("ddp", "dircol") == []
     assert any("energy_shaping" in text for text in unexplained("ddp", "dircol", "energy_shaping"))
+
+
+@pytest.mark.parametrize(("name", "value"), [("x", 9999), ("x", 1e300), ("u", -3.4e38)])
+def test_one_wild_value_is_left_out_and_counted(name, value):
+    log = clean()
+    log[name][50] = value
+    model = cbfgen.fit(LIMITED, log)
+    assert any("left out 2 step(s)" in text for text in model.warnings)
+    assert cbfgen.Reference(model).cones([0])["floor"].mean == pytest.approx([0.2, 0.7], abs=0.02)

@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from cbfgen.arrays import Array
 from cbfgen.learning.beta import enough_to_calibrate
-from cbfgen.learning.labels import Labels, Steps, rms
+from cbfgen.learning.labels import WILD, Labels, Steps, rms
 from cbfgen.learning.mismatch import mismatches
 from cbfgen.learning.model import Learned, Model
 from cbfgen.learning.selection import evenly
@@ -27,6 +27,11 @@ def diagnose(
         *mismatches(model.problem, runs, steps, labels, window, noise),
         *_too_noisy(model, labels, noise, window),
     ]
+    if steps.left_out[WILD]:
+        found.append(
+            f"left out {steps.left_out[WILD]} step(s) at a value more than ten ranges outside its range. "
+            "If those are no glitches, widen the range."
+        )
     idle = _idle_inputs(model, labels)
     found += [
         f"the input '{name}' was never excited, so its gain stays uncertain. Log a run in which it varies."

@@ -21,6 +21,7 @@ from cbfgen.problem.variables import unwrap, wrap
 # A signal that moves by more than this share of its range in one step has jumped, and ends a window.
 _SIGNAL_JUMP = 0.1
 _CHATTER_STEPS = 31
+WILD = "at a wild value"
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,9 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
     parts, durations, begins = [], [], []
     left_out = Counter[str]()
     for index, run in enumerate(runs):
-        path = unwrap(problem.variables, run.x)
+        is_wild = _is_wild(problem, run)
+        is_tame = ~(is_wild[:-1] | is_wild[1:])
+        path = unwrap(problem.variables, np.where(is_wild[:, None], 0, run.x))
         move, duration, u = np.diff(path, axis=0), np.diff(run.time), run.u[:-1]
         jumped = (np.abs(move[:, held:]) > _SIGNAL_JUMP * signal_spans).any(axis=1)
         move[:, held:] = 0
@@ -104,13 +107,15 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
             nominal = terms[0](middle) + sum(term(middle) * u[:, [i]] for i, term in enumerate(terms[1:]))
             residual = (value(before + move) - value(before)) / duration[:, None] - nominal
         region, halfway, after = (_sole_region(problem, x) for x in (before, middle, before + move))
+        is_whole = run.connected & is_tame
         stays = (region == after) & (region == halfway)
         tests = {
             "gap in time": run.connected,
+            WILD: is_tame,
             "across a border": stays,
             "in an overlap or in no region": region >= 0,
             "sliding along a border": ~_is_sliding(
-                problem, before, move * run.connected[:, None], ~stays & run.connected
+                problem, before, move * is_whole[:, None], ~stays & is_whole
             ),
             "undefined": np.isfinite(residual).all(axis=1),
         }
@@ -161,6 +166,14 @@ def windowed(problem: Problem, steps: Steps, seconds: float) -> Labels:
         )
     labels = _joined(parts)
     return labels[np.lexsort((labels.time, labels.run))]
+
+
+def _is_wild(problem: Problem, run: Run) -> Mask:
+    """Samples ten ranges outside their range, such as a sensor's 9999. Where many are, the range or unit is wrong."""
+    variables, values = problem.variables + problem.inputs, np.hstack([run.x, run.u])
+    low, high = np.array([(v.low - 10 * v.span, v.high + 10 * v.span) for v in variables]).T
+    is_far = ((values < low) | (values > high)).any(axis=1)
+    return (is_far & (is_far.mean() < 0.1)) | (np.abs(values) > 1e30).any(axis=1)
 
 
 def _is_sliding(problem: Problem, x: Array, move: Array, crosses: Mask) -> Mask:

@@ -97,11 +97,13 @@ def task(
     The noise stays above most of `noise`, the deviation that sensor noise gives a label, so that is not learned.
     """
     size = max(float(np.mean(labels**2)), 0.01 * float(wide.variances @ sizes**2))
-    least_noise = min(max(1e-6 * size, (0.8 * noise) ** 2), size)
+    highest = np.maximum(100 * size / sizes**2, 4 * wide.variances)
+    # With this much noise every Cholesky factor exists, and GPyTorch never adds jitter of its own.
+    factorable = 1e-14 * float((np.square(y) @ highest).sum())
+    least_noise = min(max(1e-6 * size, (0.8 * noise) ** 2, factorable), size)
     low = Kernel(
         wide.lengths * LENGTHS[0] / LENGTHS[1], wide.variances * max(0.01, 1 / len(labels)), least_noise
     )
-    highest = np.maximum(100 * size / sizes**2, 4 * wide.variances)
     high = Kernel(wide.lengths * LENGTHS[2] / LENGTHS[1], highest, 2 * size)
     expected = Kernel(wide.lengths, wide.variances, 0.01 * size)
     return Task(points, y, labels, low, expected, high, start or expected)
