@@ -43,8 +43,9 @@ static acc_real blend_of(const acc_residual *sum)
 
 static void assemble(const acc_workspace *work, int32_t k, acc_cone *cone)
 {
-    const acc_residual sum = work->residual[k];
+    acc_residual sum;
 
+    sum = work->residual[k];
     const acc_real blend = blend_of(&sum);
     const acc_real on_known = 1.0 + blend;
     const acc_real on_missed = on_known / blend;

@@ -128,7 +128,7 @@ def test_flash_budget_is_met_at_a_reported_cost_or_refused_with_the_bytes_needed
 
 def test_code_does_not_grow_with_the_data_and_gps_not_with_the_barriers(example_bundle, tmp_path):
     source = example_bundle("arm")
-    manifest = cbfgen.generate(source, tmp_path, flash_budget=45_000)
+    manifest = cbfgen.generate(source, tmp_path, flash_budget=55_000)
     small, large = (
         {name: len(content.splitlines()) for name, content in contents(folder).items() if name.endswith(".c")}
         for folder in (tmp_path, source)

@@ -51,8 +51,9 @@ def test_episode_that_is_infeasible_at_once_still_gathers_data(tmp_path):
 
 def test_hopeless_plant_ends_at_the_limit_with_a_verdict_and_no_bundle(tmp_path):
     hopeless = SLOPE | {"inputs": {"u": [-1, 1]}, "plant": PLANT | {"dynamics": {"x": "u - 1.5"}}}
-    result = cbfgen.learn(hopeless, tmp_path, max_episodes=3)
-    assert (result["passed"], len(result["episodes"])) == (False, 3)
+    result = cbfgen.learn(hopeless, tmp_path, max_episodes=4)
+    assert (result["passed"], len(result["episodes"])) == (False, 4)
+    assert "infeasible at" in result["verdict"]
     assert "too little actuator" in result["verdict"]
     assert not (tmp_path / "manifest.json").exists()
 

@@ -111,6 +111,9 @@ class Comparison:
             own = np.array([other.partition("@")[0] == name for other in names])
             deviations = np.sqrt(np.abs(np.diagonal(parts[3][own], axis1=1, axis2=2)))
             sizes = np.abs(parts[2][own])
+            # A coefficient that cancels to nothing is compared at the size of the cone's other terms.
+            typical = np.append(1, self.typical_inputs)
+            sizes = sizes + 1e-3 * (sizes * typical).max(axis=1, keepdims=True) / typical
             slack[own] = (
                 1e-9 * (sizes + np.median(sizes, axis=0))
                 + (1e-5 if self.is_exact else 1e-9) * deviations.max(axis=0)

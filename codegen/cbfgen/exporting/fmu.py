@@ -27,7 +27,7 @@ def fmu_files(manifest: Mapping[str, Any], sources: Mapping[str, bytes]) -> dict
         import fmpy
     except ImportError:
         raise CbfgenError(
-            "an FMU needs the FMI headers that come with FMPy: pip install 'cbfgen[fmu]'"
+            "an FMU needs the FMI headers that come with FMPy. Install the extra cbfgen[fmu]: pip install fmpy"
         ) from None
     name, context = manifest["name"], _context(manifest)
     sources = {**sources, f"{name}_fmu.c": render("export/fmu.c.j2", **context).encode()}

@@ -11,6 +11,8 @@ NOISE_SHARE = 0.125
 _SIZES = (1, 2, 3, 4, *(round(4 * 1.25**power) for power in range(1, 40)))
 _FEWEST_PER_REGION = 8
 _FEWEST = 40
+# On fewer labels than this the hyperparameters overfit, which costs more than somewhat noisier labels do.
+_AMPLE = 100
 
 
 def choose_window(problem: Problem, steps: Steps) -> float:
@@ -19,16 +21,15 @@ def choose_window(problem: Problem, steps: Steps) -> float:
     plenty = np.bincount(steps.labels.region, minlength=len(problem.regions.names)) >= 4 * _FEWEST_PER_REGION
     channels = len(problem.channels)
     jitter = sensor_noise(problem, steps)[-1]
-    chosen = 0.0
+    chosen, share = 0.0, np.inf
     for size in _SIZES:
         seconds = size * period if size > 1 else 0.0
         labels = windowed(problem, steps, seconds)
         counts = np.bincount(labels.region, minlength=len(plenty))
-        if len(labels) < _FEWEST or (counts[plenty] < _FEWEST_PER_REGION).any():
+        fewest = _AMPLE if share <= 2 * NOISE_SHARE else _FEWEST
+        if share <= NOISE_SHARE or len(labels) < fewest or (counts[plenty] < _FEWEST_PER_REGION).any():
             break
-        chosen = seconds
-        if (noise_share(labels, label_noise(steps, jitter, seconds))[:channels] <= NOISE_SHARE).all():
-            break
+        chosen, share = seconds, noise_share(labels, label_noise(steps, jitter, seconds))[:channels].max()
     return chosen
 
 

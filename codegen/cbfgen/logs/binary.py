@@ -73,7 +73,7 @@ def read_parquet(source: str, data: bytes, settings: LogSettings) -> list[Table]
     try:
         parquet = importlib.import_module("pyarrow.parquet")
     except ImportError:
-        raise LogError(f"{source}: to read Parquet, run: pip install 'cbfgen[parquet]'") from None
+        raise LogError(f"{source}: Parquet needs the extra cbfgen[parquet]: pip install pyarrow") from None
     file = parquet.ParquetFile(io.BytesIO(data))
     columns = file.metadata.num_columns
     check_size(source, columns=columns, values=columns * file.metadata.num_rows)

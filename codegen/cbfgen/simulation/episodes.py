@@ -158,12 +158,9 @@ class _Explorer:
 
 
 def _advice(last: Episode) -> str:
-    if (
-        last.stuck_at is not None
-        and (sample := last.trajectory.samples[last.stuck_at]).status == Status.INFEASIBLE
-    ):
-        return (
-            f"The last was infeasible at {sample.time:g} s. "
-            f"{explain(compile_files(last.files), sample.measured)['message']}"
-        )
+    """Doubt makes a filter infeasible before a weak actuator does, so the last such step tells more than the first."""
+    stuck = [sample for sample in last.trajectory.samples if sample.status == Status.INFEASIBLE]
+    if stuck:
+        reason = explain(compile_files(last.files), stuck[-1].measured)
+        return f"The last was infeasible at {stuck[-1].time:g} s. {reason['message']}"
     return "Allow more episodes; or, if h dips just below zero, give the barrier a `margin`."
