@@ -33,9 +33,7 @@ class Comparison:
         self.compiled, self.figures, self.reference = compiled, figures, Reference(model)
         self.program = cone_program(model.problem)
         self.typical_inputs = typical_inputs(model)
-        self.level_rounding = roundings(
-            self.problem, [level for b in self.problem.barriers for level in b.levels]
-        )
+        self.level_rounding = roundings(self.problem, self.problem.levels)
         self.is_exact = self.real == FLOAT64 and (options.posterior == "exact" or not model.regions)
 
     def failures(self, count: int) -> Iterator[Failure]:

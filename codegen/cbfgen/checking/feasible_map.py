@@ -73,9 +73,7 @@ def draw_map(
         grid.ravel() for grid in np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges[::-1]), indexing="ij")
     )
     status = compiled.step_many(x).status
-    is_outside = (problem.evaluator([level for b in problem.barriers for level in b.levels])(x) < 0).any(
-        axis=1
-    )
+    is_outside = (problem.evaluator(problem.levels)(x) < 0).any(axis=1)
     kind = np.select([status > 0, is_outside, status == Status.INFEASIBLE], [0, 2, 1], 3).reshape(
         _CELLS, _CELLS
     )

@@ -21,7 +21,7 @@ def probe_states(model: Model, real: Real, count: int) -> Array:
     problem = model.problem
     logged, random = model.logged_states, sample(problem.variables, 2 * count + 512, seed=1)
     borders = compared(*problem.regions.conditions, *problem.regions.guarded)
-    borders += [level for barrier in problem.barriers for level in barrier.levels]
+    borders += problem.levels
     near = [problem.regions.border(value, random[:512], 36 if real.size == 8 else 14) for value in borders]
     near_all = np.vstack([side for pair in near for side in pair])
     kinds = [

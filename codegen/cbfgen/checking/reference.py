@@ -30,7 +30,7 @@ class Reference:
         problem = self._problem = self._model.problem
         self._program = cone_program(problem)
         self._nominal = problem.evaluator([term for c in problem.certificates for term in c.nominal])
-        self._levels = problem.evaluator([level for barrier in problem.barriers for level in barrier.levels])
+        self._levels = problem.evaluator(problem.levels)
         learned = [
             index
             for index, state in enumerate(problem.states)

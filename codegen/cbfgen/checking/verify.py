@@ -39,9 +39,10 @@ def verify_files(
     if states < 1:
         raise CbfgenError("--states: at least one state is needed.")
     options = Options(**manifest["options"])
-    failures = [("files", f"{name} no longer matches manifest.json") for name in altered(manifest, files)]
+    changed = altered(manifest, files)
+    failures = [("files", f"{name} no longer matches manifest.json") for name in changed]
     figures: dict[str, Any] = {"states": 0}
-    if "model.npz" not in altered(manifest, files):
+    if "model.npz" not in changed:
         progress("compiling")
         try:
             compiled = Filter(

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from cbfgen.emit.real import FLOAT64, REALS, Real
+from cbfgen.emit.solver import KINDS
 from cbfgen.errors import CbfgenError, suggest
 
-CHOICES = {"solver": ("direct", "cvxpygen"), "posterior": ("compact", "exact"), "real": tuple(REALS)}
+CHOICES = {"solver": KINDS, "posterior": ("compact", "exact"), "real": tuple(REALS)}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The two floating-point types that generated code can compute in."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,9 @@ class Real:
         if not abs(value) <= self.largest:
             raise CbfgenError(f"the number {value:g} does not fit {self.name}. Rescale the problem's units.")
         return str(np.dtype(self.name).type(value)) + self.suffix
+
+    def initialiser(self, values: Iterable[float]) -> str:
+        return "{" + ", ".join(map(self.literal, values)) + "}"
 
     def inward(self, low: float, high: float) -> tuple[float, float]:
         """The widest finite interval of this type within [low, high]."""

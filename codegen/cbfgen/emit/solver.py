@@ -1,6 +1,5 @@
 """The C that turns cones into an input. Every solver ends in the same final check."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -139,9 +138,6 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
     factors = [*spec.weights, *(1 / scale for scale in spec.scales * spec.max_enforced)]
     terms = len(spec.cost) + 1
 
-    def array(values: Iterable[float]) -> str:
-        return "{" + ", ".join(map(real.literal, values)) + "}"
-
     return {
         "name": spec.name,
         "NAME": spec.name.upper(),
@@ -149,7 +145,7 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         "real": real,
         "f": real.suffix,
         "lit": real.literal,
-        "array": array,
+        "array": real.initialiser,
         "lower": lower,
         "upper": upper,
         "cost": spec.cost,

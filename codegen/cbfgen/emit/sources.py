@@ -109,7 +109,7 @@ def _context(model: Model, options: Options, tables: Tables) -> dict[str, Any]:
         "T": f"{problem.name}_real",
         "f": real.suffix,
         "lit": real.literal,
-        "array": lambda values: "{" + ", ".join(map(real.literal, values)) + "}",
+        "array": real.initialiser,
         "rows": lambda values: _rows(values, real),
         "real": real,
         "statuses": MEANINGS,

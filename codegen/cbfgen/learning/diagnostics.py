@@ -95,7 +95,7 @@ def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Seque
     """A gain can be told from the drift only by input that the state and the other inputs do not predict."""
     problem, labels = model.problem, region.labels
     idle = _idle_inputs(model, labels)
-    features = dict(pair for channel in problem.channels for pair in channel.coordinates)
+    features = problem.coordinates
     points = _standard(problem.evaluator(list(features))(labels.x))
     pairs = itertools.combinations_with_replacement(points.T, 2)
     squares = [a * b for a, b in pairs] if (points.shape[1] + 2) ** 2 * 2 <= len(labels) else []

@@ -94,7 +94,7 @@ def _no_labels(runs: Sequence[Run], steps: Steps, window: float) -> LogError:
 
 
 def _subset(problem: Problem, labels: Labels, sizes: Array, most: int) -> Labels:
-    features = dict(pair for channel in problem.channels for pair in channel.coordinates)
+    features = problem.coordinates
     points = problem.evaluator(list(features))(labels.x) / np.array(list(features.values()))
     return labels[informative(np.hstack([points, labels.u / (4 * sizes[1:])]), most)]
 

@@ -5,13 +5,14 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from cbfgen.arrays import Array, Mask
+from cbfgen.arrays import Mask
 from cbfgen.errors import LogError
 from cbfgen.logs.catalogue import Catalogue
 from cbfgen.logs.channel import Channel
 from cbfgen.logs.recording import counted
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import wrap
 
 _DELAYED = "before the first delayed input"
 
@@ -63,10 +64,7 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
         cure = "Check that the files share one clock." if len(recordings) > 1 else "Record a longer log."
         raise LogError(f"{source}: fewer than two rows have every state and input{reasons}. {cure}")
 
-    for k, state in enumerate(problem.states):
-        if state.periodic:
-            columns[k] = _wrapped(columns[k], state.low, state.high)
-    table = np.column_stack([values[rows] for values in columns])
+    table = wrap(problem.states, np.column_stack([values[rows] for values in columns]))
     warnings = [*catalogue.warnings, *(warning for recording in recordings for warning in recording.warnings)]
     warnings += _warnings(problem, source, grid, is_gap, states, dropped)
     return Run(
@@ -78,10 +76,6 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
         dropped=dict(dropped),
         warnings=tuple(dict.fromkeys(warnings)),
     )
-
-
-def _wrapped(values: Array, low: float, high: float) -> Array:
-    return np.where((low <= values) & (values <= high), values, low + (values - low) % (high - low))
 
 
 def _reasons(dropped: Mapping[str, int]) -> str:

@@ -84,6 +84,16 @@ class Problem:
         """In the order of the cones."""
         return self.goals + self.barriers
 
+    @property
+    def levels(self) -> list[sp.Expr]:
+        """Every barrier's h and psi. The safe set is where all are non-negative."""
+        return [level for barrier in self.barriers for level in barrier.levels]
+
+    @property
+    def coordinates(self) -> dict[sp.Expr, float]:
+        """What any channel's kernel measures distance in, each once, with its span."""
+        return dict(pair for channel in self.channels for pair in channel.coordinates)
+
     @cached_property
     def limits(self) -> tuple[Array, Array]:
         return np.array([u.low for u in self.inputs]), np.array([u.high for u in self.inputs])
