@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import cbfgen
-from cbfgen.learning.fit import fit_runs
+from cbfgen.fitting.fit import fit_runs
 from cbfgen.simulation.plant import Simulator
 from common import driven, filter_of, header, row
 

@@ -51,7 +51,7 @@ def plain_gpytorch():
     import gpytorch
     import torch
 
-    from cbfgen.learning.training import STEPS, BatchGP
+    from cbfgen.learning.gp.training import STEPS, BatchGP
 
     torch.manual_seed(0)
     model = BatchGP(torch.randn(2, 1000, 4).double(), torch.randn(2, 1000).double(), coordinates=2, terms=2)

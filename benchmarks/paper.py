@@ -7,7 +7,7 @@ import numpy as np
 
 import cbfgen
 from cbfgen.emit.options import Options
-from cbfgen.learning.fit import fit_runs
+from cbfgen.fitting.fit import fit_runs
 from cbfgen.simulation.compare import run_controllers
 from cbfgen.simulation.episodes import run_episodes
 from cbfgen.simulation.plant import Simulator

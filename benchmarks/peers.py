@@ -8,7 +8,7 @@ import gpytorch
 import numpy as np
 import torch
 
-from cbfgen.learning.training import BatchGP
+from cbfgen.learning.gp.training import BatchGP
 
 
 def at_qocogens_defaults(files, name):

@@ -15,9 +15,9 @@ import numpy as np
 
 import cbfgen
 from cbfgen.learning.actuator import acting_runs
-from cbfgen.learning.labels import one_step, rms, windowed
+from cbfgen.learning.labels.labels import one_step, rms, windowed
 from cbfgen.logs.reading import read_runs
-from cbfgen.problem.certificates import Channel
+from cbfgen.problem.barriers.certificates import Channel
 from common import header, row
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

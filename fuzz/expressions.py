@@ -14,7 +14,7 @@ with atheris.instrument_imports(include=["cbfgen.problem", "cbfgen.emit"]):
     from cbfgen.emit.real import FLOAT32
     from cbfgen.emit.terms import terms_context
     from cbfgen.errors import CbfgenError
-    from cbfgen.problem.functions import CALLABLE
+    from cbfgen.problem.algebra.functions import CALLABLE
     from cbfgen.problem.load import load_problem
 
 WORDS = [

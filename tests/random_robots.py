@@ -3,7 +3,7 @@
 import mujoco
 import numpy as np
 
-from cbfgen.problem.urdf import essentials
+from cbfgen.problem.robot.urdf import essentials
 
 
 def numbers(values):

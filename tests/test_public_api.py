@@ -9,8 +9,8 @@ import pytest
 
 import cbfgen
 import cbfgen_runtime
+from cbfgen.design.online_settings import OnlineSettings
 from cbfgen.learning.fit_summary import FitSummary
-from cbfgen.learning.tuning import OnlineSettings
 from cbfgen_runtime.manifest import Manifest, read_manifest
 from support import ROOT, scalar_log, toy
 

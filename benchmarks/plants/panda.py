@@ -6,7 +6,7 @@ MuJoCo's own joint limits and contacts are off, so that only the filter keeps th
 import mujoco
 import numpy as np
 
-from cbfgen.problem.urdf import essentials
+from cbfgen.problem.robot.urdf import essentials
 
 JOINTS = [f"panda_joint{k}" for k in range(1, 8)]
 HOME = np.array([0, -0.3, 0, -2.1, 0, 1.8, 0.8])

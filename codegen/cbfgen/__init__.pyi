@@ -7,7 +7,7 @@ from .emit.bundle import generate
 from .errors import CbfgenError
 from .exporting.formats import export
 from .firmware.session import hil
-from .learning.fit import fit
+from .fitting.fit import fit
 from .learning.model import Model
 from .learning.model_file import load_model, save_model
 from .logs.describe import describe_logs

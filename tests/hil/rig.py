@@ -3,7 +3,7 @@
 import subprocess
 
 from cbfgen.emit.bundle import generate
-from cbfgen.learning.fit import fit
+from cbfgen.fitting.fit import fit
 
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Werror"]
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import cbfgen
-from cbfgen.learning import beta
-from cbfgen.learning.posterior import Kernel, Posterior
+from cbfgen.learning.gp import beta
+from cbfgen.learning.gp.posterior import Kernel, Posterior
 from support import scalar_log, toy
 
 KERNEL = Kernel(np.array([[0.2], [0.4]]), np.array([1.0, 0.5]), 0.05**2)

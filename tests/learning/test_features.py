@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import cbfgen
-from cbfgen.learning.candidates import MOST_PRODUCTS, Kind, candidates, row_values
-from cbfgen.learning.posterior import Features, Kernel, Posterior
-from cbfgen.learning.regression import regress
+from cbfgen.learning.gp.candidates import MOST_PRODUCTS, Kind, candidates, row_values
+from cbfgen.learning.gp.posterior import Features, Kernel, Posterior
+from cbfgen.learning.gp.regression import regress
 from support import EXAMPLES, compiled, scalar_log, toy
 
 LIMITED = toy(inputs={"u": [-6, 6]})

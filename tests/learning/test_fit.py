@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import cbfgen
+from cbfgen.learning.gp.posterior import Kernel, Posterior
+from cbfgen.learning.gp.priors import task
+from cbfgen.learning.gp.training import train
 from cbfgen.learning.model_file import model_bytes
-from cbfgen.learning.posterior import Kernel, Posterior
-from cbfgen.learning.priors import task
-from cbfgen.learning.training import train
 from support import EXAMPLES, compiled, scalar_log, toy
 
 TWO_REGIONS = toy(regions={"left": "x < 0", "right": "else"}, inputs={"u": [-5, 5]})
@@ -105,7 +105,7 @@ def test_fit_starts_from_an_earlier_models_hyperparameters(monkeypatch):
 
     problem, log = toy(learning={"beta": "rkhs", "norm_bound": 1}), rippled(1)
     model = cbfgen.fit(problem, rippled(0))
-    monkeypatch.setattr("cbfgen.learning.training.STEPS", 0)
+    monkeypatch.setattr("cbfgen.learning.gp.training.STEPS", 0)
     warm, cold = cbfgen.fit(problem, log, start_from=model), cbfgen.fit(problem, log)
     lengths = [one.regions[0].processes[0].posterior.kernel.lengths for one in (model, warm, cold)]
     assert lengths[1] == pytest.approx(lengths[0])

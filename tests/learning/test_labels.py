@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import cbfgen
-from cbfgen.learning.labels import one_step, window_weights, windowed
-from cbfgen.learning.noise import sensor_noise
-from cbfgen.learning.window import choose_window
+from cbfgen.learning.labels.labels import one_step, window_weights, windowed
+from cbfgen.learning.labels.noise import sensor_noise
+from cbfgen.learning.labels.window import choose_window
 from cbfgen.logs.reading import read_runs
 from support import scalar_log, toy
 

@@ -6,10 +6,10 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cbfgen.problem.conditions import compared, holds
-from cbfgen.problem.expressions import ExpressionError, parse, parse_condition
-from cbfgen.problem.numeric import vectorised
-from cbfgen.problem.radius import radius
+from cbfgen.problem.algebra.conditions import compared, holds
+from cbfgen.problem.algebra.error_bounds import radius
+from cbfgen.problem.algebra.expressions import ExpressionError, parse, parse_condition
+from cbfgen.problem.algebra.numeric import vectorised
 from random_problems import random_expression
 
 SYMBOLS = {name: sp.Symbol(name) for name in ("x", "y")}

@@ -6,11 +6,11 @@ import pytest
 import sympy as sp
 
 import cbfgen
-from cbfgen.problem import graph
-from cbfgen.problem.expressions import parse
-from cbfgen.problem.functions import JUMPS, KINKS
-from cbfgen.problem.numeric import vectorised
-from cbfgen.problem.radius import radius
+from cbfgen.problem.algebra import graph
+from cbfgen.problem.algebra.error_bounds import radius
+from cbfgen.problem.algebra.expressions import parse
+from cbfgen.problem.algebra.functions import JUMPS, KINKS
+from cbfgen.problem.algebra.numeric import vectorised
 from random_problems import random_expression
 from support import compiled, toy
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cbfgen
-from cbfgen.problem.numeric import vectorised
+from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.variables import sample
 from random_robots import Mujoco, random_urdf
 from support import compiled

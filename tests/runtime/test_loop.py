@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from cbfgen.emit.bundle import generate
-from cbfgen.learning.fit import fit
+from cbfgen.fitting.fit import fit
 from cbfgen_runtime import Loop, Status, load, loop, record
 from hil.rig import CART, bundle, run
 from support import ROOT

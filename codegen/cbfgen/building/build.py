@@ -13,11 +13,11 @@ from cbfgen.checking.verify import Verification, compile_for_checking, verify_fi
 from cbfgen.emit.bundle import bundle_files
 from cbfgen.emit.folder import check_folder, install
 from cbfgen.emit.options import Options
-from cbfgen.learning.fit import fit_runs
+from cbfgen.fitting.fit import fit_runs
 from cbfgen.learning.fit_summary import FitSummary
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, with_warnings
 from cbfgen.learning.model_file import ModelSource, load_model
-from cbfgen.learning.selection import evenly
 from cbfgen.logs.reading import LogSource, as_list, read_runs
 from cbfgen.problem.load import ProblemSource, load_problem
 from cbfgen.problem.variables import sample

@@ -8,9 +8,9 @@ import numpy as np
 from cbfgen.arrays import Array, Mask
 from cbfgen.checking.feasibility import explain
 from cbfgen.checking.socp import ConeProgram
-from cbfgen.learning.beta import calibrated
+from cbfgen.learning.gp.beta import calibrated
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Learned, Model
-from cbfgen.learning.selection import evenly
 from cbfgen.problem.problem import Problem
 from cbfgen_runtime import Cone, Filter, Status
 

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.authority import Approach, approach, joined, states_of_every_region
+from cbfgen.design.braking import Approach, approach, joined, states_of_every_region
+from cbfgen.design.motion import Motion
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
-from cbfgen.learning.motion import Motion
-from cbfgen.learning.selection import evenly
-from cbfgen.problem.barrier_checks import initial_slope
-from cbfgen.problem.numeric import runge_kutta
-from cbfgen.problem.pieces import stated_name
+from cbfgen.problem.algebra.numeric import runge_kutta
+from cbfgen.problem.barriers.checks import initial_slope
+from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import describe
 from cbfgen_runtime import Filter

@@ -10,9 +10,9 @@ from cbfgen.checking.reference import Reference
 from cbfgen.emit.compact import Compactor
 from cbfgen.emit.real import FLOAT64
 from cbfgen.errors import CbfgenError
-from cbfgen.learning.fit import fit_runs
+from cbfgen.fitting.fit import fit_runs
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
-from cbfgen.learning.selection import evenly
 from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen_runtime.manifest import Manifest

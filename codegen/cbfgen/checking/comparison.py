@@ -18,8 +18,8 @@ from cbfgen.checking.socp import Step
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import FLOAT64
 from cbfgen.learning.model import Model
+from cbfgen.problem.algebra.numeric import Evaluator
 from cbfgen.problem.constraints import entries_of
-from cbfgen.problem.numeric import Evaluator
 from cbfgen.problem.variables import describe, with_full_slots, wrap
 from cbfgen.progress import progress
 from cbfgen_runtime import Cone, Filter, Result, Status

@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.actuator import lag_factors
-from cbfgen.learning.model import Model, coordinates
-from cbfgen.learning.observer import (
+from cbfgen.design.observer import (
     GATE_PER_PEAK,
     LARGEST_GAIN,
     PEAK_FADING,
@@ -16,7 +14,9 @@ from cbfgen.learning.observer import (
     Observer,
     observer_of,
 )
-from cbfgen.learning.tuning import OnlineSettings, whole_periods
+from cbfgen.design.online_settings import OnlineSettings, whole_periods
+from cbfgen.learning.actuator import lag_factors
+from cbfgen.learning.model import Model, coordinates
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.variables import wrap
 

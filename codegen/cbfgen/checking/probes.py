@@ -11,12 +11,12 @@ import sympy as sp
 
 from cbfgen.arrays import Array, Mask
 from cbfgen.emit.real import FLOAT32, FLOAT64, Real
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
-from cbfgen.learning.selection import evenly
-from cbfgen.problem.conditions import as_threshold, compared
-from cbfgen.problem.numeric import Evaluator
+from cbfgen.problem.algebra.conditions import as_threshold, compared
+from cbfgen.problem.algebra.error_bounds import radii_of
+from cbfgen.problem.algebra.numeric import Evaluator
 from cbfgen.problem.problem import Problem
-from cbfgen.problem.radius import radii_of
 from cbfgen.problem.variables import sample, wrap
 from cbfgen_runtime import Filter, Status
 

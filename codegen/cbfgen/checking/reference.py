@@ -10,7 +10,7 @@ from cbfgen.arrays import Array, Mask
 from cbfgen.checking.socp import ConeProgram, Solution
 from cbfgen.learning.model import coordinates
 from cbfgen.learning.model_file import ModelSource, load_model
-from cbfgen.problem.channels import sources_of
+from cbfgen.problem.barriers.channels import sources_of
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import unused, wrap
 from cbfgen_runtime import Cone, Result, Status

@@ -16,7 +16,7 @@ from cbfgen.cli.options import (
     StartFrom,
 )
 from cbfgen.cli.output import JsonFlag, finish
-from cbfgen.problem.examples import FIRST, write_example
+from cbfgen.problem.reading.examples import FIRST, write_example
 
 
 def init(
@@ -41,7 +41,7 @@ def fit(
 ) -> None:
     """Learn the model's error from logs, and write a model file."""
     from cbfgen.cli.summary import model_lines
-    from cbfgen.learning.fit import fit
+    from cbfgen.fitting.fit import fit
     from cbfgen.learning.model_file import check_model_path, save_model
 
     check_model_path(output)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from cbfgen.learning.actuator import describe_actuator
 from cbfgen.learning.fit_summary import FitSummary
-from cbfgen.problem.pieces import stated_name
+from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen_runtime.manifest import Manifest
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """The compact posterior: leading blocks of a GP's basis, with a band that contains the exact one.
 
-With F and P as in learning/basis.py, the exact mean is within g P of F'm, and the exact deviation is at most
+With F and P as in learning/gp/basis.py, the exact mean is within g P of F'm, and the exact deviation is at most
 |R F| + P. So the exact band lies within a + b, where a = beta |R F| and b = (beta + g) P + rounding. For any
 e > 0, (a + b)^2 <= (1 + e) a^2 + (1 + 1/e) b^2, which is quadratic in y. The explicit features are all in F, and the
 noise and the doubt beyond the logs are part of a. docs/method.md has the derivation.
@@ -17,9 +17,9 @@ from cbfgen.emit import feature_tables
 from cbfgen.emit.feature_tables import doubt_table, feature_table, lanes, padded
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.errors import CbfgenError
-from cbfgen.learning.basis import excess
+from cbfgen.learning.gp.basis import excess
+from cbfgen.learning.gp.posterior import triangular
 from cbfgen.learning.model import Model, Process
-from cbfgen.learning.posterior import triangular
 
 # A kernel value and its product with a table entry err by less than this many roundoffs.
 _KERNEL_ROUNDOFFS = 6

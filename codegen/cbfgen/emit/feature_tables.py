@@ -9,8 +9,8 @@ import sympy as sp
 from cbfgen.arrays import Array
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.learning.model import Model, Process
+from cbfgen.problem.algebra.error_bounds import radii_of
 from cbfgen.problem.problem import Problem
-from cbfgen.problem.radius import radii_of
 
 # The bytes of a number in a layout, and of the pointers and counts of the features and the doubt, on a 64-bit target.
 _LAYOUT_BYTES, _FEATURES_BYTES, _DOUBT_BYTES = 2, 24, 16

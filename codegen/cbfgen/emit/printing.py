@@ -1,7 +1,7 @@
 """SymPy expressions as straight-line C.
 
 SymPy's own printer calls pow() for squares, divides integers, prints double constants among floats, and loses
-a NaN in fmax. The rounding bounds of problem/radius.py count the operations as they are printed here.
+a NaN in fmax. The rounding bounds of problem/algebra/error_bounds.py count the operations as they are printed here.
 """
 
 from collections import Counter
@@ -11,9 +11,9 @@ import sympy as sp
 
 from cbfgen.emit.real import Real
 from cbfgen.emit.tape_printing import LONGEST_TEXT, TapePrinter, bare, bracketed_literal
-from cbfgen.problem.conditions import Condition, Positive, as_threshold
-from cbfgen.problem.functions import Angle, Floor, Larger, Magnitude, Side, Sign
-from cbfgen.problem.graph import Shared, atoms_in
+from cbfgen.problem.algebra.conditions import Condition, Positive, as_threshold
+from cbfgen.problem.algebra.functions import Angle, Floor, Larger, Magnitude, Side, Sign
+from cbfgen.problem.algebra.graph import Shared, atoms_in
 
 _LIBRARY = {Magnitude: "fabs", Floor: "floor", Angle: "atan2"}
 _HELPERS = {Sign: "sign_of", Side: "side_of", Larger: "larger_of"}

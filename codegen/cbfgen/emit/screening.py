@@ -16,10 +16,10 @@ import sympy as sp
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.emit.sections import Assignments, Leaf, Loop, Section, error_of
 from cbfgen.learning.model import Model
-from cbfgen.problem.certificates import Certificate
-from cbfgen.problem.families import UNUSED, Block, Family, Group
-from cbfgen.problem.functions import Magnitude
-from cbfgen.problem.graph import atoms_of, column, forward_jacobian, symbols_in
+from cbfgen.problem.algebra.functions import Magnitude
+from cbfgen.problem.algebra.graph import atoms_of, column, forward_jacobian, symbols_in
+from cbfgen.problem.barriers.certificates import Certificate
+from cbfgen.problem.barriers.families import UNUSED, Block, Family, Group
 from cbfgen.problem.load import region_capacity
 from cbfgen.problem.problem import Problem
 

@@ -9,10 +9,10 @@ import sympy as sp
 from cbfgen.emit.printing import Printer
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.emit.tape_printing import bare
-from cbfgen.problem.conditions import Condition, compared
-from cbfgen.problem.graph import atoms_of, column
+from cbfgen.problem.algebra.conditions import Condition, compared
+from cbfgen.problem.algebra.error_bounds import radii_of
+from cbfgen.problem.algebra.graph import atoms_of, column
 from cbfgen.problem.problem import Problem
-from cbfgen.problem.radius import radii_of
 
 Assignments = list[tuple[str, sp.Expr]]
 

@@ -21,9 +21,9 @@ from cbfgen.emit.tables import Tables
 from cbfgen.emit.terms import terms_context
 from cbfgen.errors import ProblemError
 from cbfgen.learning.model import Model
-from cbfgen.problem.channels import sources_of
+from cbfgen.problem.algebra.tokens import ExpressionError
+from cbfgen.problem.barriers.channels import sources_of
 from cbfgen.problem.load import region_capacity
-from cbfgen.problem.tokens import ExpressionError
 from cbfgen_runtime.status import MEANINGS
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import sympy as sp
 
 from cbfgen.emit.real import Real
-from cbfgen.problem.graph import Shared, column
-from cbfgen.problem.tape import tape_of
+from cbfgen.problem.algebra.graph import Shared, column
+from cbfgen.problem.algebra.tape import tape_of
 
 LONGEST_TEXT = 80
 """A longer part of an expression gets a name, and a line of its own."""

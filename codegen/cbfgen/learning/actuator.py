@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.learning.labels import wild_rows
+from cbfgen.learning.labels.labels import wild_rows
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import Variable

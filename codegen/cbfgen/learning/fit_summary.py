@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, NotRequired, TypedDict
 from cbfgen.learning.actuator import Actuator
 
 if TYPE_CHECKING:
-    from cbfgen.learning.tuning import OnlineSettings
+    from cbfgen.design.online_settings import OnlineSettings
 
 
 class ChannelSummary(TypedDict):

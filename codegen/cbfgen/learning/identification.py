@@ -21,12 +21,12 @@ from cbfgen.learning.actuator import (
     sample_period,
     stated_actuators,
 )
-from cbfgen.learning.labels import Steps, hann, one_step, rms
-from cbfgen.learning.noise import label_noise, sensor_noise
+from cbfgen.learning.labels.labels import Steps, hann, one_step, rms
+from cbfgen.learning.labels.noise import label_noise, sensor_noise
 from cbfgen.logs.run import Run
-from cbfgen.problem.certificates import Channel
-from cbfgen.problem.load_online import MAX_DELAY_PERIODS
+from cbfgen.problem.barriers.certificates import Channel
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.load_online import MAX_DELAY_PERIODS
 
 # The window grows until sensor noise is this share of the derivatives, or too few windows would be left.
 NOISE_SHARE = 0.03

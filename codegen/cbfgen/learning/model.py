@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.basis import Basis
 from cbfgen.learning.fit_summary import FitSummary
-from cbfgen.learning.labels import Labels
-from cbfgen.learning.posterior import Posterior
+from cbfgen.learning.gp.basis import Basis
+from cbfgen.learning.gp.posterior import Posterior
+from cbfgen.learning.labels.labels import Labels
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import sample, with_full_slots
 

@@ -15,17 +15,17 @@ import numpy as np
 
 from cbfgen.errors import ModelError
 from cbfgen.files import check_replaceable, write_file
-from cbfgen.learning.automatic import learning_states
-from cbfgen.learning.basis import Basis
-from cbfgen.learning.candidates import fingerprints, with_regressors
-from cbfgen.learning.extent import Doubt, Extent
-from cbfgen.learning.labels import Labels
+from cbfgen.learning.gp.basis import Basis
+from cbfgen.learning.gp.candidates import fingerprints, with_regressors
+from cbfgen.learning.gp.extent import Doubt, Extent
+from cbfgen.learning.gp.posterior import Features, Kernel, Posterior
+from cbfgen.learning.labels.labels import Labels
+from cbfgen.learning.learned_states import learning_states
 from cbfgen.learning.model import Learned, Model, Process, coordinates
-from cbfgen.learning.posterior import Features, Kernel, Posterior
-from cbfgen.problem.channels import certificate_channels
-from cbfgen.problem.document import Document
+from cbfgen.problem.barriers.channels import certificate_channels
 from cbfgen.problem.load import build_problem
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.document import Document
 
 FORMAT = 2
 MAX_BYTES = 2**31

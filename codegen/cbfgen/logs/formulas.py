@@ -12,10 +12,10 @@ from cbfgen.logs.channel import Channel
 from cbfgen.logs.joints import joint_columns
 from cbfgen.logs.names import matches
 from cbfgen.logs.table import Table
-from cbfgen.problem.expressions import parse
-from cbfgen.problem.load_groups import idle_slots
-from cbfgen.problem.numeric import vectorised
+from cbfgen.problem.algebra.expressions import parse
+from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.load_groups import idle_slots
 
 _RATE = sympy.Function("rate", real=True)
 

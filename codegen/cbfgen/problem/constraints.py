@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.problem.numeric import Evaluator, vectorised
+from cbfgen.problem.algebra.numeric import Evaluator, vectorised
 from cbfgen.problem.regions import Regions
 from cbfgen.problem.variables import wrap
 from cbfgen_runtime import Cone

@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 
 from cbfgen.errors import ProblemError
-from cbfgen.problem.barrier_checks import behaviour_warnings, check_wraps, form_warnings
-from cbfgen.problem.certificates import Certificate, Flow
-from cbfgen.problem.conditions import all_of, compared, negation
-from cbfgen.problem.document import Document, python_document, read_document
-from cbfgen.problem.families import Family
-from cbfgen.problem.load_certificates import is_automatic, load_certificates, load_rates
-from cbfgen.problem.load_dynamics import load_dynamics
-from cbfgen.problem.load_groups import family_size, load_families, load_groups, slots_of, with_slots
-from cbfgen.problem.load_inputs import (
+from cbfgen.problem.algebra.conditions import all_of, compared, negation
+from cbfgen.problem.barriers.certificates import Certificate, Flow
+from cbfgen.problem.barriers.checks import behaviour_warnings, check_wraps, form_warnings
+from cbfgen.problem.barriers.families import Family
+from cbfgen.problem.barriers.pieces import stated_name
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.document import Document, python_document, read_document
+from cbfgen.problem.reading.load_certificates import is_automatic, load_certificates, load_rates
+from cbfgen.problem.reading.load_dynamics import load_dynamics
+from cbfgen.problem.reading.load_groups import family_size, load_families, load_groups, slots_of, with_slots
+from cbfgen.problem.reading.load_inputs import (
     fallback_warnings,
     input_limit,
     is_infinity,
@@ -28,10 +30,10 @@ from cbfgen.problem.load_inputs import (
     load_cost,
     load_fallback,
 )
-from cbfgen.problem.load_learning import load_channels, load_learning
-from cbfgen.problem.load_online import load_online
-from cbfgen.problem.load_plant import clock, load_plant
-from cbfgen.problem.load_robot import (
+from cbfgen.problem.reading.load_learning import load_channels, load_learning
+from cbfgen.problem.reading.load_online import load_online
+from cbfgen.problem.reading.load_plant import clock, load_plant
+from cbfgen.problem.reading.load_robot import (
     LoadedRobot,
     check_inertias,
     joint_names,
@@ -39,11 +41,9 @@ from cbfgen.problem.load_robot import (
     with_joints,
     with_urdf,
 )
-from cbfgen.problem.pieces import stated_name
-from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.schema import ProblemFile
+from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.regions import Regions
-from cbfgen.problem.schema import ProblemFile
-from cbfgen.problem.scope import Scope
 from cbfgen.problem.variables import Variable, describe
 
 ProblemSource = Problem | Mapping[Any, Any] | str | os.PathLike[str]

@@ -9,14 +9,14 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array
-from cbfgen.problem.certificates import Affine, Certificate, Channel, Flow
+from cbfgen.problem.algebra.numeric import Evaluator, grouped, vectorised
+from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow
+from cbfgen.problem.barriers.families import Family
+from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.constraints import Constraints
-from cbfgen.problem.families import Family
 from cbfgen.problem.log_settings import LogSettings
-from cbfgen.problem.numeric import Evaluator, grouped, vectorised
-from cbfgen.problem.pieces import stated_name
 from cbfgen.problem.regions import Regions
-from cbfgen.problem.robot import Robot
+from cbfgen.problem.robot.rigid_bodies import Robot
 from cbfgen.problem.variables import Variable
 
 

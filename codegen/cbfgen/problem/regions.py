@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.problem.conditions import (
+from cbfgen.problem.algebra.conditions import (
     Condition,
     Positive,
     all_of,
@@ -20,8 +20,8 @@ from cbfgen.problem.conditions import (
     holds,
     rewritten,
 )
-from cbfgen.problem.numeric import Evaluator, crossings, vectorised
-from cbfgen.problem.radius import radius
+from cbfgen.problem.algebra.error_bounds import radius
+from cbfgen.problem.algebra.numeric import Evaluator, crossings, vectorised
 from cbfgen.problem.variables import Variable, sample
 
 _SAMPLES = 4096

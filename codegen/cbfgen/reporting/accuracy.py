@@ -7,9 +7,9 @@ from typing import TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.labels import Labels, rms
+from cbfgen.learning.labels.labels import Labels, rms
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, coordinates
-from cbfgen.learning.selection import evenly
 
 # The exact variance costs the square of a GP's labels, for each new one.
 _MOST_PER_REGION = 4000

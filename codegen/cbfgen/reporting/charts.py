@@ -12,8 +12,8 @@ from PIL import Image
 from cbfgen.arrays import Array
 from cbfgen.building.infeasibility import is_safe
 from cbfgen.checking.feasible_map import draw_map, state_at
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
-from cbfgen.learning.selection import evenly
 from cbfgen.problem.variables import Variable
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.drift import Drift

@@ -20,8 +20,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.learning.beta import calibrated, enough_to_calibrate
-from cbfgen.learning.labels import Labels, rms
+from cbfgen.learning.gp.beta import calibrated, enough_to_calibrate
+from cbfgen.learning.labels.labels import Labels, rms
 from cbfgen.reporting.accuracy import Errors, joined
 
 _RISK = 0.01

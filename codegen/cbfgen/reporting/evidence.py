@@ -13,9 +13,9 @@ from cbfgen.building.build import all_warnings, step_time
 from cbfgen.building.infeasibility import is_safe
 from cbfgen.checking.verify import Verification, verify
 from cbfgen.errors import ModelError
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import load_model
-from cbfgen.learning.selection import evenly
 from cbfgen.logs.reading import LogSource, read_runs
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap

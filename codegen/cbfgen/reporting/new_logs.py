@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbfgen.errors import LogError
+from cbfgen.fitting.findings.mismatch import mismatches, watched_quantities
 from cbfgen.learning.actuator import acting_runs
-from cbfgen.learning.aftermath import is_aftermath
-from cbfgen.learning.labels import one_step, windowed
-from cbfgen.learning.mismatch import mismatches, watched_quantities
+from cbfgen.learning.labels.constraint_recovery import is_aftermath
+from cbfgen.learning.labels.labels import one_step, windowed
+from cbfgen.learning.labels.noise import label_noise, sensor_noise
+from cbfgen.learning.labels.window import choose_window
 from cbfgen.learning.model import Model
-from cbfgen.learning.noise import label_noise, sensor_noise
-from cbfgen.learning.window import choose_window
 from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import Errors, goal_channels, held_out_errors, new_errors

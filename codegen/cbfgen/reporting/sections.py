@@ -5,7 +5,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.beta import folds
+from cbfgen.learning.gp.beta import folds
 from cbfgen.learning.model import Model
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import goal_channels

@@ -13,12 +13,12 @@ from cbfgen.emit.bundle import bundle_files, compile_files
 from cbfgen.emit.options import Options
 from cbfgen.figures import check_figure_path, save_figure
 from cbfgen.files import check_replaceable, to_json, write_file
-from cbfgen.learning.fit import fit_runs
-from cbfgen.learning.labels import rms
+from cbfgen.fitting.fit import fit_runs
+from cbfgen.learning.labels.labels import rms
 from cbfgen.learning.model import Model
-from cbfgen.problem.document import Document
 from cbfgen.problem.load import ProblemSource, build_problem, load_problem
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.document import Document
 from cbfgen.problem.variables import unwrap
 from cbfgen.progress import progress
 from cbfgen.simulation.closed_loop import Controller, Trajectory, compiled, drive

@@ -8,9 +8,9 @@ from cbfgen.building.build import BuildResult, build, check_ready
 from cbfgen.emit.bundle import bundle_files, compile_files
 from cbfgen.emit.options import Options
 from cbfgen.figures import check_figure_path, save_figure
-from cbfgen.learning.fit import fit
-from cbfgen.problem.examples import PAPER, write_example
+from cbfgen.fitting.fit import fit
 from cbfgen.problem.load import load_problem
+from cbfgen.problem.reading.examples import PAPER, write_example
 from cbfgen.progress import progress
 from cbfgen.simulation.closed_loop import Trajectory, check_log_path, compiled, drive
 from cbfgen.simulation.outcome import Outcome

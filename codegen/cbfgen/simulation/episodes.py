@@ -13,7 +13,7 @@ from cbfgen.building.build import BuildResult, check_ready, deliver
 from cbfgen.emit.bundle import bundle_files, compile_files
 from cbfgen.emit.options import Options
 from cbfgen.errors import CbfgenError
-from cbfgen.learning.fit import fit_runs
+from cbfgen.fitting.fit import fit_runs
 from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import save_model
 from cbfgen.problem.load import ProblemSource, load_problem

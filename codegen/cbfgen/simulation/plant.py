@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cbfgen.arrays import Array, Indices
 from cbfgen.errors import CbfgenError, ProblemError
-from cbfgen.problem.numeric import Evaluator, vectorised
+from cbfgen.problem.algebra.numeric import Evaluator, vectorised
 from cbfgen.problem.problem import Plant, Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.actuator import Acting, SimulatedActuator

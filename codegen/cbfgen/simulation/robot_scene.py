@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.problem.families import Group
-from cbfgen.problem.graph import atoms_of, column
-from cbfgen.problem.load_groups import SPHERES
+from cbfgen.problem.algebra.graph import atoms_of, column
+from cbfgen.problem.barriers.families import Group
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.load_groups import SPHERES
 from cbfgen.simulation.closed_loop import Trajectory
 from cbfgen.simulation.panels import LOOKS
 

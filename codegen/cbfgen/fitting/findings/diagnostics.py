@@ -1,0 +1,283 @@
+"""What a user should know about a fit, in plain words and with the cure."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from cbfgen.arrays import Array
+from cbfgen.fitting.findings.mismatch import mismatches
+from cbfgen.learning.gp.beta import enough_to_calibrate
+from cbfgen.learning.gp.priors import is_goal
+from cbfgen.learning.labels.labels import WILD, WILD_RANGES, Labels, Steps, rms
+from cbfgen.learning.labels.selection import evenly
+from cbfgen.learning.labels.window import NOISE_SHARE, noise_share
+from cbfgen.learning.model import Learned, Model, Process
+from cbfgen.logs.run import Run
+
+# A region with fewer labels has little data.
+_FEW = 20
+# An unexplained stretch lasts at least this many labels.
+_STRETCH = 7
+# Learning has done harm if the held-out error is this many times the nominal one.
+_WORSE = 1.1
+# Below this share of the derivative itself an error is harmless. With an exact model it is only rounding.
+_HARMLESS = 1e-3
+# The error comes in bursts if one part in this many of the labels has this share of its square.
+_BURST_PART, _BURST_SHARE = 10, 0.7
+# A fold lies beyond the others if its predicted variance is this many times the noise.
+_EXTRAPOLATING = 2.0
+# Labels are mostly noise at this many times the share that the automatic window aims for.
+_TOO_NOISY = 4
+# An input is idle if it varies by less than this share of its typical size.
+_IDLE_SHARE = 0.01
+# An input is tied to the state if less than this share of its spread is its own, given that many labels a regressor.
+_TIED_SHARE, _LABELS_PER_REGRESSOR = 0.05, 3
+# A gain's sign is judged at this many labels: where the nominal gain is over this share of its RMS, and only if the
+# input has over that share of the strongest input's effect.
+_SIGN_PROBES, _SIGNED_GAIN, _SIGNED_EFFECT = 200, 0.3, 0.1
+# An error is unexplained if this share of it is left after learning. It must also pass these multiples of the noise
+# and of the nominal derivative.
+_UNEXPLAINED_SHARE, _OVER_NOISE, _OVER_NOMINAL = 0.75, 2, 0.1
+# In a stretch that no model explains, the held-out error passes these multiples of its usual size, of the GP's own
+# deviation, and of the typical label.
+_OVER_USUAL, _OVER_DOUBT, _OVER_LABEL = 5, 3, 0.7
+# An impact is too brief for that. A single label shows one by these multiples of the larger of the first and the last,
+# and of the deviation.
+_IMPACT, _IMPACT_OVER_DOUBT = 15, 2.5
+# The usual error is this quantile of the errors at labels above that share of the labels' RMS.
+_USUAL_QUANTILE, _MOVING_SHARE = 0.25, 0.1
+_MOST_NAMED = 5
+
+
+def diagnose(
+    model: Model, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
+) -> list[str]:
+    """`steps`, `labels` and their `noise` are of the watched quantities, which begin with the channels."""
+    found = [
+        *mismatches(model.problem, runs, steps, labels, window, noise),
+        *_too_noisy(model, labels, noise, window),
+    ]
+    if steps.left_out[WILD]:
+        found.append(
+            f"left out {steps.left_out[WILD]} step(s) with a value outside its range by more than {WILD_RANGES} "
+            "times the range's width. If those values are real, widen the range."
+        )
+    found += _empty_regions(model)
+    idle = _idle_inputs(model, labels)
+    found += [
+        f"the input '{name}' was never excited, so its gain stays uncertain. Log a run in which it varies."
+        for name in idle
+    ]
+    for name, region in zip(model.problem.regions.names, model.regions, strict=True):
+        found += _scarcity(model, name, len(region.labels))
+        if len(region.labels) >= _FEW:
+            found += _excitation(model, name, region, idle)
+            found += _gain_signs(model, name, region)
+            found += _unexplained(model, name, region, noise)
+    return found + list(_stretches(model, runs))
+
+
+def worsened(model: Model) -> Iterator[str]:
+    """Regions in which learning made the error on held-out labels larger than the nominal model's."""
+    for name, region in zip(model.problem.regions.names, model.regions, strict=False):
+        for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
+            before, after = rms(process.posterior.labels), rms(process.held_out_error)
+            matters = after > _HARMLESS * max(rms(own.labels.nominal[:, c]) for own in model.regions)
+            if matters and _is_worse(region, process) and not is_goal(model.problem, c):
+                yield (
+                    f"in region '{name}' learning makes the error of '{channel.name}' worse: on held-out labels it "
+                    f"goes from {before:.3g} to {after:.3g}. {_why_worse(region, process)}"
+                )
+
+
+def _is_worse(region: Learned, process: Process) -> bool:
+    """Beyond what fitting that many weights to pure noise would add."""
+    count = len(region.labels)
+    by_chance = np.sqrt(1 + 2 * len(process.posterior.features) / max(count, 1))
+    return count >= _FEW and bool(
+        rms(process.held_out_error) > max(_WORSE, by_chance) * rms(process.posterior.labels)
+    )
+
+
+def _why_worse(region: Learned, process: Process) -> str:
+    squares, labels = np.sort(np.square(process.posterior.labels)), region.labels
+    if squares[-len(squares) // _BURST_PART :].sum() > _BURST_SHARE * squares.sum():
+        worst = int(np.abs(process.posterior.labels).argmax())
+        return (
+            f"Most of the error comes in bursts, as at {labels.time[worst]:.4g} s of log {labels.run[worst] + 1}: "
+            "the likely cause is an input that saturates, a wheel that slips, or a push. State the limit under "
+            "[constraints], or cut those stretches out of the logs."
+        )
+    if np.median(process.held_out_variance) > _EXTRAPOLATING * process.posterior.kernel.noise:
+        return (
+            "The likely cause is that each part of the logs covers other states or inputs, so no part can predict "
+            "another. Log runs that overlap."
+        )
+    return (
+        "The likely cause is that the machine differs from one run or stretch to the next, by something that is not "
+        "a state, such as a load. Add it as a signal, or build from logs of one condition."
+    )
+
+
+def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Iterator[str]:
+    shares = noise_share(labels, noise)
+    names = [
+        f"'{c.name}'"
+        for c, share in zip(model.problem.channels, shares, strict=False)
+        if share > _TOO_NOISY * NOISE_SHARE
+    ]
+    if names:
+        cure = (
+            "Log longer runs, which allow a longer window"
+            if model.problem.learning.window is None
+            else 'Set window = "auto"'
+        )
+        yield (
+            f"with a window of {window:.3g} s the labels of {', '.join(names)} are mostly sensor noise, which can "
+            f"bias the learned input gain. {cure}."
+        )
+
+
+def _empty_regions(model: Model) -> Iterator[str]:
+    regions = zip(model.problem.regions.names, model.regions, strict=True)
+    names = [f"'{name}'" for name, region in regions if not len(region.labels)]
+    if names:
+        others = f", nor has {', '.join(names[1:])}" if names[1:] else ""
+        yield (
+            f"region {names[0]} has no data{others}. The band there is a wide guess, so the filter may be "
+            "infeasible. Log a run there."
+        )
+
+
+def _scarcity(model: Model, name: str, count: int) -> Iterator[str]:
+    learning = model.problem.learning
+    if 0 < count < _FEW:
+        yield (
+            f"region '{name}' has little data, {count} label(s), so the filter is cautious there. "
+            "Log more in it."
+        )
+    if count and learning.beta == "calibrated" and not enough_to_calibrate(count, learning.confidence):
+        yield (
+            f"region '{name}': {count} label(s) are too few to calibrate beta at a confidence of "
+            f"{learning.confidence:g}, so it was calibrated on the held-out errors of all regions together. "
+            "Log more in this region to give it a beta of its own."
+        )
+
+
+def _idle_inputs(model: Model, labels: Labels) -> list[str]:
+    spreads = labels.u.std(axis=0) / model.input_sizes[1:]
+    return [u.name for u, spread in zip(model.problem.inputs, spreads, strict=True) if spread < _IDLE_SHARE]
+
+
+def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Sequence[str]) -> Iterator[str]:
+    """A gain can be told from the drift only by input that the state and the other inputs do not predict."""
+    problem, labels = model.problem, region.labels
+    idle = _idle_inputs(model, labels)
+    features = problem.coordinates
+    points = _standard(problem.evaluator(list(features))(labels.x))
+    pairs = itertools.combinations_with_replacement(points.T, 2)
+    squares = [a * b for a, b in pairs] if (points.shape[1] + 2) ** 2 * 2 <= len(labels) else []
+    for index, variable in enumerate(problem.inputs):
+        if variable.name in idle:
+            if variable.name not in idle_everywhere:
+                yield (
+                    f"the input '{variable.name}' was never excited in region '{name}', so its "
+                    "gain stays uncertain there. Vary it there."
+                )
+            continue
+        own = _standard(labels.u)[:, index]
+        design = np.column_stack(
+            [np.ones(len(own)), points, *squares, np.delete(_standard(labels.u), index, axis=1)]
+        )
+        free = rms(own - design @ np.linalg.lstsq(design, own, rcond=1e-9)[0])
+        if free < _TIED_SHARE and len(own) >= _LABELS_PER_REGRESSOR * design.shape[1]:
+            yield (
+                f"in region '{name}' the input '{variable.name}' is so tied to the state that the logs cannot tell "
+                "its effect from the state's own. Log a run with steps or dither added to it, or with another "
+                "controller."
+            )
+
+
+def _standard(columns: Array) -> Array:
+    spread = columns.std(axis=0)
+    return (columns - columns.mean(axis=0)) / np.where(
+        spread > 1e-12 * np.abs(columns).max(axis=0), spread, np.inf
+    )
+
+
+def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
+    problem, rows = model.problem, evenly(len(region.labels), _SIGN_PROBES)
+    goals = {goal.name for goal in problem.goals if not problem.learning.shared}
+    for channel, process in zip(problem.channels, region.processes, strict=True):
+        if channel.name in goals:
+            continue
+        mean, covariance = process.posterior.predict(process.posterior.points[rows])
+        nominal = problem.evaluator(channel.derivative)(region.labels.x[rows])
+        effects = (rms(nominal) * model.input_sizes)[1:]
+        for i, variable in enumerate(problem.inputs, start=1):
+            # Where the model's own gain is near zero, or small beside another input's, its sign says nothing.
+            matters = np.abs(nominal[:, i]) > _SIGNED_GAIN * rms(nominal[:, i])
+            matters &= effects[i - 1] > _SIGNED_EFFECT * effects.max()
+            along = ((nominal + mean)[:, i] * np.sign(nominal[:, i]))[matters]
+            band = process.beta * np.sqrt(np.maximum(covariance[matters, i, i], 0))
+            subject = f"in region '{name}' the learned gain of '{variable.name}' on '{channel.name}'"
+            if (along < -band).sum() > len(along) / 2:
+                yield (
+                    f"{subject} has the opposite sign to the model's. Check the input's sign in "
+                    "the logs and in [dynamics]."
+                )
+            elif (along <= band).sum() > len(along) / 2:
+                yield (
+                    f"{subject} has an uncertain sign, so the filter cannot count on that input there. "
+                    "Log larger and more varied inputs, or lower beta."
+                )
+
+
+def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iterator[str]:
+    for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
+        before, after = rms(process.posterior.labels), rms(process.held_out_error)
+        if _is_worse(region, process) and not is_goal(model.problem, c):
+            continue
+        matters = before > max(_OVER_NOISE * noise[c], _OVER_NOMINAL * rms(region.labels.nominal[:, c]))
+        if matters and after > _UNEXPLAINED_SHARE * before:
+            yield (
+                f"in region '{name}' no model explains much of the error of '{channel.name}': on held-out labels, "
+                f"learning only takes it from {before:.3g} to {after:.3g}. Look for a force that is not logged, or "
+                "for a missing feature or region."
+            )
+
+
+def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[str]:
+    """Stretches whose held-out error is large beside the band, beside the rest of the logs, and beside the residual."""
+    rows = [(r.labels.run, r.labels.time) for r in model.regions]
+    run, time = (np.concatenate(column) for column in zip(*rows, strict=True))
+    order = np.lexsort((time, run))
+    run, time, odd = run[order], time[order], np.zeros(len(order), dtype=bool)
+    for processes in zip(*(region.processes for region in model.regions), strict=True):
+        error = np.concatenate([p.held_out_error for p in processes])[order]
+        latent = np.concatenate([p.held_out_variance - p.posterior.kernel.noise for p in processes])[order]
+        labels = np.concatenate([p.posterior.labels for p in processes])[order]
+        local, doubt = (np.sqrt(np.abs(uniform_filter1d(v, _STRETCH))) for v in (error**2, latent))
+        moving = np.abs(labels) > _MOVING_SHARE * rms(labels)
+        if moving.any():
+            usual, label = np.quantile(local[moving], _USUAL_QUANTILE), np.median(np.abs(labels[moving]))
+            odd |= (
+                (local > _OVER_USUAL * usual) & (local > _OVER_DOUBT * doubt) & (local > _OVER_LABEL * label)
+            )
+            is_impact = (np.abs(error) > _IMPACT * max(usual, label)) & (
+                error**2 > _IMPACT_OVER_DOUBT**2 * latent
+            )
+            odd |= maximum_filter1d(is_impact, _STRETCH)
+    for index in np.unique(run[odd]):
+        edges = np.flatnonzero(np.diff(odd & (run == index), prepend=False, append=False))
+        spans = [(time[a], time[b - 1]) for a, b in edges.reshape(-1, 2) if b - a >= _STRETCH]
+        if spans:
+            listed = ", ".join(f"{start:.4g} to {end:.4g} s" for start, end in spans[:_MOST_NAMED])
+            if len(spans) > _MOST_NAMED:
+                listed += ", ..."
+            yield (
+                f"{runs[index].source}: no model explains {listed}, counted from its first sample. If the machine "
+                "was pushed or faulty then, cut that out of the log: it widens the band everywhere."
+            )

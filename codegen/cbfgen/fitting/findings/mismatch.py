@@ -1,0 +1,131 @@
+"""Signs that the logs and the problem do not fit together: ranges, units, and derivatives taken on trust."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.learning.labels.labels import Labels, Steps, rms
+from cbfgen.learning.labels.selection import evenly
+from cbfgen.logs.run import Run
+from cbfgen.problem.barriers.certificates import Channel
+from cbfgen.problem.problem import Problem
+
+_MOST_WINDOWS = 3000
+# A sample is outside its range if it is this share of the range beyond it. The unit is suspect if the samples beyond
+# this quantile are a whole range outside, or if no sample reaches that share of the range.
+_OUTSIDE_SHARE, _FAR_QUANTILE, _TINY_SHARE = 0.02, 0.9, 0.002
+# A factor between the logs and the model is clear if it is this many standard errors from zero.
+_CLEAR_ERRORS = 8
+# A model may miss an input's gain by this factor; beyond it, a unit is likelier. Degrees for radians give 57.
+_PLAUSIBLE_GAIN = 15
+# Where one state is another's derivative the factor is 1, but for noise and filtering. Miles per hour give 0.45.
+_PLAUSIBLE_KINEMATICS = (0.6, 1.6)
+# Neighbouring labels are alike, so at most this many count as independent, and they scatter by at least that share.
+_INDEPENDENT_LABELS, _LEAST_SCATTER = 100, 0.01
+_RIDGE = 1e-10
+# An unlearned derivative is wrong if its error, less this many times the noise, passes that share of its size. The
+# last is the rounding of a logged float32, as a share of the value.
+_NOISE_MULTIPLE, _WRONG_SHARE, _LOGGED_ROUNDING = 2, 0.05, 1e-7
+_UNIT_CURE = "That is likely a unit mistake. Convert the columns under [log.columns]."
+
+
+def watched_quantities(problem: Problem) -> list[Channel]:
+    """The channels, then the states, then the levels below the top of each barrier outside a family."""
+    states = [
+        Channel(s.name, s.symbol, row, ()) for s, row in zip(problem.states, problem.dynamics, strict=True)
+    ]
+    lower = [
+        Channel(b.name, level, problem.flow.derivative(level), ())
+        for b in problem.single_barriers
+        for level in b.levels[:-1]
+    ]
+    return [*problem.channels, *states, *lower]
+
+
+def mismatches(
+    problem: Problem, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
+) -> Iterator[str]:
+    some = labels[evenly(len(labels), _MOST_WINDOWS)]
+    yield from _ranges(problem, runs)
+    yield from _units(problem, some)
+    yield from _trusted(problem, steps, some, noise)
+
+
+def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[str]:
+    logged = np.vstack([np.hstack([run.x, run.u]) for run in runs])
+    for variable, values in zip(problem.variables + problem.inputs, logged.T, strict=True):
+        span = variable.span if np.isfinite(variable.span) else float(np.ptp(values))
+        beyond = np.maximum(variable.low - values, values - variable.high)
+        seen = f"'{variable.name}' runs from {values.min():.4g} to {values.max():.4g} in the logs"
+        stated = f"its stated range [{variable.low:g}, {variable.high:g}]"
+        if (share := float((beyond > _OUTSIDE_SHARE * span).mean())) > 0:
+            is_far = np.quantile(beyond, _FAR_QUANTILE) > span
+            cure = _UNIT_CURE if is_far else "Widen the range, or check the column."
+            yield f"{seen}, outside {stated} in {100 * share:.2g} % of the samples. {cure}"
+        elif variable in problem.states and 0 < np.abs(values).max() < _TINY_SHARE * span:
+            yield (
+                f"{seen}, which is a tiny part of {stated}. Narrow the range; or, if this is a unit mistake, "
+                "convert it under [log.columns]."
+            )
+
+
+def _units(problem: Problem, labels: Labels) -> Iterator[str]:
+    """Regress each state's measured derivative on its nominal terms. No model is wrong by an order of magnitude."""
+    first = len(problem.channels)
+    for index, (state, row) in enumerate(zip(problem.states, problem.dynamics, strict=True)):
+        measured = (labels.residual + labels.nominal)[:, first + index]
+        terms = np.nan_to_num(problem.evaluator(row)(labels.x)) * labels.y
+        factors, errors = _regression(np.column_stack([terms, np.ones(len(terms))]), measured)
+        is_kinematic = row[0].is_Symbol and not any(row[1:])
+        for i, source in enumerate([row[0], *(u.name for u in problem.inputs)]):
+            size, (least, most) = abs(factors[i]), _PLAUSIBLE_KINEMATICS
+            is_odd_gain = i > 0 and not 1 / _PLAUSIBLE_GAIN < size < _PLAUSIBLE_GAIN
+            is_odd_rate = is_kinematic and not least < factors[i] < most
+            if size > _CLEAR_ERRORS * errors[i] and (is_odd_gain or is_odd_rate):
+                yield (
+                    f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much "
+                    f"as [dynamics] says. {_UNIT_CURE}"
+                )
+
+
+def _regression(design: Array, measured: Array) -> tuple[Array, Array]:
+    """Least-squares factors and their standard errors, which are huge for columns that others repeat."""
+    sizes = np.where(rms(design) > 0, rms(design), 1.0)
+    scaled = design / sizes
+    inverse = np.linalg.inv(scaled.T @ scaled + _RIDGE * len(scaled) * np.eye(len(sizes)))
+    factors = inverse @ (scaled.T @ measured)
+    scatter = max(float(rms(measured - scaled @ factors)), _LEAST_SCATTER * float(rms(measured)))
+    return factors / sizes, scatter * np.sqrt(
+        np.diag(inverse) * max(1, len(scaled) / _INDEPENDENT_LABELS)
+    ) / sizes
+
+
+def _trusted(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> Iterator[str]:
+    """Derivatives whose error no GP learns must be right."""
+    watched, first, period = steps.quantities, len(problem.channels), np.median(steps.periods)
+    sizes = rms(problem.evaluator([quantity.value for quantity in watched])(labels.x))
+    error, nominal = rms(labels.residual), rms(labels.nominal)
+    allowed = _WRONG_SHARE * nominal + _LOGGED_ROUNDING * sizes / period
+    is_wrong = error**2 - (_NOISE_MULTIPLE * noise) ** 2 > allowed**2
+    learned = {channel.name for channel in problem.channels}
+    for index in np.flatnonzero(is_wrong[first:]).tolist():
+        name = watched[first + index].name
+        figures = (
+            f"{error[first + index]:.3g} RMS, where the model's own value is {nominal[first + index]:.3g} RMS"
+        )
+        if index >= len(problem.states):
+            yield (
+                f"barrier '{name}': the logs show that the model is wrong in a lower derivative of h, by {figures}. "
+                "Only the derivative that the inputs act on is learned, so the guarantee does not hold. "
+                "Correct the kinematics in [dynamics]."
+            )
+        elif (
+            problem.learning.shared
+            and name not in learned
+            and any(b.gradient[index] != 0 for b in problem.barriers)
+        ):
+            yield (
+                f"the model's derivative of '{name}' is wrong by {figures}. A barrier depends on it. "
+                "Add it to [learning] learn, or correct [dynamics]."
+            )

@@ -1,0 +1,185 @@
+"""From a problem and its logs to a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.design.automatic_rates import with_automatic_rates
+from cbfgen.design.online_settings import with_online_settings
+from cbfgen.errors import LogError, ModelError
+from cbfgen.fitting.findings.diagnostics import diagnose, worsened
+from cbfgen.fitting.findings.mismatch import watched_quantities
+from cbfgen.fitting.findings.saturation import saturation_warnings
+from cbfgen.fitting.summarise import summarise
+from cbfgen.learning.actuator import Actuator, acting_runs
+from cbfgen.learning.gp import priors
+from cbfgen.learning.gp.posterior import Kernel
+from cbfgen.learning.gp.processes import learn_regions
+from cbfgen.learning.identification import find_actuators
+from cbfgen.learning.labels.constraint_recovery import is_aftermath
+from cbfgen.learning.labels.labels import Labels, Steps, one_step, window_steps, windowed
+from cbfgen.learning.labels.noise import decorrelated, label_noise, sensor_noise
+from cbfgen.learning.labels.window import choose_window
+from cbfgen.learning.learned_states import learning_states, with_poses, wrong_states
+from cbfgen.learning.model import Model, barrier_scales, with_warnings
+from cbfgen.learning.model_file import ModelSource, load_model
+from cbfgen.logs.reading import LogSource, as_list, read_runs
+from cbfgen.logs.run import Run
+from cbfgen.problem.barriers.channels import driven_states
+from cbfgen.problem.load import ProblemSource, load_problem
+from cbfgen.problem.problem import Problem
+from cbfgen.progress import progress
+
+
+def fit(
+    problem: ProblemSource,
+    logs: "LogSource | Sequence[LogSource]" = (),
+    *,
+    start_from: ModelSource | None = None,
+) -> Model:
+    """Learn the nominal model's error.
+
+    Args:
+        problem: a problem file's path, a dict of the same shape, or a `Problem`.
+        logs: one log or several, each a path, a DataFrame or a dict of arrays. Without any, it is the nominal filter.
+        start_from: an earlier model of the same problem, from whose kernels the search for new ones starts.
+
+    Returns:
+        The model, which `generate` turns into C and `save_model` stores.
+    """
+    problem = load_problem(problem)
+    earlier = None if start_from is None else load_model(start_from)
+    listed = as_list(logs)
+    return fit_runs(problem, read_runs(problem, listed) if listed else [], earlier)
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    """The labels of the watched quantities, which begin with the problem's channels."""
+
+    problem: Problem
+    steps: Steps
+    window: float
+    labels: Labels
+    noise: Array
+    """The deviation that sensor noise gives a label: for each region and last for all, by quantity."""
+    sensor_noise: Array
+    """The deviation of each state's sensor."""
+
+
+def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None) -> Model:
+    actuators = find_actuators(problem, runs)
+    acting = acting_runs(problem, runs, actuators)
+    model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), ())
+    model = _learned(model, acting, actuators, earlier) if acting else _nominal(model, actuators)
+    model = with_online_settings(model, acting, actuators)
+    return with_warnings(model, [*worsened(model), *model.warnings])
+
+
+def _nominal(model: Model, actuators: Mapping[str, Actuator]) -> Model:
+    model = with_automatic_rates(model, actuators, np.zeros(len(model.problem.states)))
+    return replace(model, summary=summarise(model))
+
+
+def _learned(
+    model: Model, runs: Sequence[Run], actuators: Mapping[str, Actuator], earlier: Model | None
+) -> Model:
+    """`runs` hold the acting inputs."""
+    problem = model.problem
+    found = _label_wrong_states(problem, runs) if problem.learning.is_automatic else _label(problem, runs)
+    labels = _channel_labels(found)
+    progress(f"{len(labels):,} labels from {len(runs)} run(s), with a window of {found.window:.3g} s")
+    problem = found.problem
+    if problem.learning.is_automatic and problem.learning.features is None:
+        problem = with_poses(problem, labels)
+
+    sizes = priors.input_sizes(problem, labels)
+    starts = _earlier_kernels(problem, earlier) if earlier else {}
+    problem, regions, at_best = learn_regions(problem, labels, sizes, found.noise, starts)
+    model = replace(model, problem=problem, input_sizes=sizes, regions=regions)
+    findings = _findings(replace(model, regions=at_best), runs, found)
+    model = with_automatic_rates(model, actuators, found.sensor_noise)
+
+    summary = summarise(model, labels)
+    summary["window"], summary["steps_left_out"] = found.window, found.steps.left_out
+    summary["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
+    summary["warnings"] += findings
+    return replace(model, summary=summary)
+
+
+def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[str]:
+    """Warnings about the logs, and about how the model fits them."""
+    return [
+        *(text for run in runs for text in run.warnings),
+        *saturation_warnings(model.problem, found.steps, found.window),
+        *diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1]),
+    ]
+
+
+def _label(problem: Problem, runs: Sequence[Run]) -> _Labelled:
+    steps = one_step(problem, runs, watched_quantities(problem))
+    window = choose_window(problem, steps) if problem.learning.window is None else problem.learning.window
+    labels = windowed(problem, steps, window)
+    if not len(labels):
+        raise _no_labels(runs, steps, window)
+    if (is_spoilt := is_aftermath(problem, runs, labels)).any():
+        # Windows overlap by half.
+        count = int(window_steps(window, steps.periods)[labels.run[is_spoilt]].sum() + 1) // 2
+        labels = labels[~is_spoilt]
+        steps = replace(steps, left_out=steps.left_out | {"recovering from a broken constraint": count})
+    jitter = sensor_noise(problem, steps)
+    of_states = jitter[-1, len(problem.channels) :][: len(problem.states)]
+    return _Labelled(problem, steps, window, labels, label_noise(steps, jitter, window), of_states)
+
+
+def _label_wrong_states(problem: Problem, runs: Sequence[Run]) -> _Labelled:
+    """Label the driven states, and again if those are not the ones to learn: the window goes by the channels."""
+    driven = driven_states(problem.flow)
+    first = _label(learning_states(problem, driven, problem.learning.features), runs)
+    wrong = wrong_states(first.problem, first.labels, first.noise, float(np.median(first.steps.periods)))
+    return (
+        first if wrong == driven else _label(learning_states(problem, wrong, problem.learning.features), runs)
+    )
+
+
+def _channel_labels(found: _Labelled) -> Labels:
+    problem, labels, count = found.problem, found.labels, len(found.problem.channels)
+    # window = 0 asks for the paper's labels as they stand.
+    if problem.learning.window != 0:
+        labels = decorrelated(problem, found.steps, labels, found.noise)
+    return replace(labels, residual=labels.residual[:, :count], nominal=labels.nominal[:, :count])
+
+
+def _no_labels(runs: Sequence[Run], steps: Steps, window: float) -> LogError:
+    reasons = ", ".join(f"{count} {reason}" for reason, count in steps.left_out.items() if count)
+    cure = (
+        f"No stretch within one region lasts the window of {window:g} s: shorten [learning] window."
+        if len(steps.labels)
+        else f"Log for longer, well inside each region (steps left out: {reasons or 'none'})."
+    )
+    return LogError(f"{', '.join(run.source for run in runs)}: no label can be formed. {cure}")
+
+
+def _earlier_kernels(problem: Problem, earlier: Model) -> dict[tuple[int, int], Kernel]:
+    def keys(one: Problem) -> dict[Any, tuple[int, int]]:
+        inputs = tuple(u.name for u in one.inputs)
+        return {
+            (region, channel.name, tuple(expression for expression, _ in channel.coordinates), inputs): (r, c)
+            for r, region in enumerate(one.regions.names)
+            for c, channel in enumerate(one.channels)
+        }
+
+    old, new = keys(earlier.problem) if earlier.regions else {}, keys(problem)
+    if not old.keys() & new.keys():
+        raise ModelError(
+            f"{earlier.problem.source}: it has no GP with a region, name, features and inputs of {problem.source}. "
+            "Start from a trained model of this problem, or from none."
+        )
+    return {
+        new[key]: earlier.regions[r].processes[c].posterior.kernel
+        for key, (r, c) in old.items()
+        if key in new and earlier.regions[r].processes[c].posterior.kernel.kept
+    }

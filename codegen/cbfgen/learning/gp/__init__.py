@@ -1,0 +1,1 @@
+"""The Gaussian processes: their features, priors, training and posteriors."""

@@ -1,0 +1,1 @@
+"""From logs to labels: the model's measured errors, and their noise."""

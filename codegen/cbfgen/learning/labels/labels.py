@@ -1,0 +1,258 @@
+"""Labels: how far a quantity's measured derivative is from the nominal one, averaged over a window.
+
+The one-step label is (q(x[k+1]) - q(x[k])) / dt minus the nominal derivative at the midpoint. A window weights
+those labels, the midpoints and the inputs alike, which keeps the label affine in the input.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+import sympy as sp
+from scipy.ndimage import convolve1d
+from scipy.sparse import csr_array, vstack
+
+from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.logs.run import Run
+from cbfgen.problem.barriers.certificates import Channel
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import Variable, unwrap, wrap
+
+# A signal that moves by more than this share of its range in one step has jumped, and ends a window.
+_SIGNAL_JUMP = 0.1
+# A machine slides along a border that it crosses this many times within that many steps.
+_CHATTER_CROSSINGS, _CHATTER_STEPS = 3, 31
+# A logged input on a constraint's border may miss it by this share of its scale, as logs round their numbers.
+_CONSTRAINT_SLACK = 1e-3
+# A value is wild this many ranges outside its range, if less than that share of the samples is. Where more are, the
+# range or the unit is wrong instead.
+WILD_RANGES, _MOST_WILD_SHARE = 10, 0.1
+# A value this large is wild whatever its range: some loggers mark a missing value with the largest float.
+_HUGE = 1e30
+WILD = "at a wild value"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """N labels for each of Q quantities, in the order of runs and time."""
+
+    x: Array
+    u: Array
+    residual: Array
+    """Measured minus nominal derivative. Shape (N, Q)."""
+    nominal: Array
+    region: Indices
+    run: Indices
+    time: Array
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Indices | Mask) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def y(self) -> Array:
+        return np.column_stack([np.ones(len(self)), self.u])
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The usable one-step labels of some runs. Their periodic states are not wrapped."""
+
+    quantities: Sequence[Channel]
+    labels: Labels
+    duration: Array
+    starts: Indices
+    """Where each unbroken stretch within one region begins."""
+    periods: Array
+    """Each run's median sample period."""
+    left_out: dict[str, int]
+
+    @property
+    def lengths(self) -> Indices:
+        return np.diff(self.starts, append=len(self.labels))
+
+    def windows(self, seconds: float) -> list[Indices]:
+        """The steps of each window, shape (windows, length), for each length that the runs' periods lead to."""
+        sizes = window_steps(seconds, self.periods)[self.labels.run[self.starts]]
+        found = []
+        for size in np.unique(sizes):
+            fits = (sizes == size) & (self.lengths >= size)
+            hop, room = max(1, size // 2), self.lengths[fits] - size
+            counts = room // hop + 1
+            place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+            first = np.repeat(self.starts[fits] + (room % hop) // 2, counts) + place * hop
+            found.append(first[:, None] + np.arange(size))
+        return found
+
+
+def window_steps(seconds: float, periods: Array | float) -> Indices:
+    return np.clip(np.rint(seconds / periods), 1, 1e12).astype(np.intp)
+
+
+def hann(size: int) -> Array:
+    return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+
+
+def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel]) -> Steps:
+    value = problem.evaluator([quantity.value for quantity in quantities])
+    terms = problem.grouped_evaluator(
+        [[q.derivative[i] for q in quantities] for i in range(len(problem.inputs) + 1)]
+    )
+    parts, durations, begins = [], [], []
+    left_out = Counter[str]()
+    for index, run in enumerate(runs):
+        is_wild = wild_rows(problem.variables + problem.inputs, np.hstack([run.x, run.u]))
+        path = unwrap(problem.variables, np.where(is_wild[:, None], 0, run.x))
+        before, duration, u = wrap(problem.variables, run.x[:-1]), np.diff(run.time), run.u[:-1]
+        move, jumped = _moves(problem, path, before, duration)
+        middle = wrap(problem.variables, before + move / 2)
+        with np.errstate(all="ignore"):
+            coefficients = terms(middle)
+            nominal = next(coefficients) + sum(gain * u[:, [i]] for i, gain in enumerate(coefficients))
+            residual = (value(before + move) - value(before)) / duration[:, None] - nominal
+        region, tests = _step_tests(problem, run, is_wild, move, residual)
+        usable = np.ones(len(move), dtype=bool)
+        for reason, passed in tests.items():
+            left_out[reason] += int((usable & ~passed).sum())
+            usable &= passed
+        continues = np.append(False, usable[:-1] & ~jumped[:-1] & (region[1:] == region[:-1]))[: len(move)]
+        when = run.time[:-1] + duration / 2
+        parts.append(
+            Labels(path[:-1] + move / 2, u, residual, nominal, region, np.full(len(u), index), when)[usable]
+        )
+        durations.append(duration[usable])
+        begins.append(~continues[usable])
+    periods = np.array([np.median(np.diff(run.time)) if len(run.time) > 1 else problem.dt for run in runs])
+    return Steps(
+        quantities,
+        _joined(parts),
+        np.concatenate(durations),
+        np.flatnonzero(np.concatenate(begins)),
+        periods,
+        dict(left_out),
+    )
+
+
+def _moves(problem: Problem, path: Array, before: Array, duration: Array) -> tuple[Array, Mask]:
+    """The change of x over each step, and whether a signal jumped in it.
+
+    A signal with a rate moves as it was logged, but for a jump. The others are held over the step.
+    """
+    move, first = np.diff(path, axis=0), len(problem.states)
+    rates = [dict(problem.rates).get(signal.symbol, sp.S.Zero) for signal in problem.signals]
+    is_moving = np.array([rate != 0 for rate in rates], dtype=bool)
+    expected = np.nan_to_num(problem.evaluator(rates)(before)) * duration[:, None]
+    spans = np.array([signal.span for signal in problem.signals])
+    has_jumped = np.abs(move[:, first:] - expected) > _SIGNAL_JUMP * spans
+    move[:, first:] = np.where(is_moving & ~has_jumped, move[:, first:], expected)
+    return move, has_jumped.any(axis=1)
+
+
+def _step_tests(
+    problem: Problem, run: Run, is_wild: Mask, move: Array, residual: Array
+) -> tuple[Indices, dict[str, Mask]]:
+    """Each step's region; and under each reason to leave a step out, the steps to which it does not apply."""
+    before, is_tame = wrap(problem.variables, run.x[:-1]), ~(is_wild[:-1] | is_wild[1:])
+    region, halfway, after = (_sole_region(problem, x) for x in (before, before + move / 2, before + move))
+    is_whole = run.connected & is_tame
+    stays = (region == after) & (region == halfway)
+    tests = {
+        "gap in time": run.connected,
+        WILD: is_tame,
+        "across a border": stays,
+        "in an overlap or in no region": region >= 0,
+        "sliding along a border": ~_is_sliding(problem, before, move * is_whole[:, None], ~stays & is_whole),
+        "undefined": np.isfinite(residual).all(axis=1),
+    }
+    if problem.constraints:
+        tests["breaking a constraint"] = ~breaks_constraint(problem, before, run.u[:-1])
+    return region, tests
+
+
+def breaks_constraint(problem: Problem, x: Array, u: Array) -> Mask:
+    return np.asarray((problem.constraints.margins(x, u) < -_CONSTRAINT_SLACK).any(axis=1))
+
+
+def windowed(problem: Problem, steps: Steps, seconds: float) -> Labels:
+    """Hann-weighted labels, every half window. None straddles a border, a gap or the end of a run."""
+    source = steps.labels
+    parts = [source[np.arange(0)]]
+    for rows in steps.windows(seconds):
+        weights = _weights(steps, rows)
+        x, u, residual, nominal, time = (
+            np.einsum("wk,wk...->w...", weights, values[rows])
+            for values in (source.x, source.u, source.residual, source.nominal, source.time)
+        )
+        first = rows[:, 0]
+        parts.append(
+            Labels(
+                wrap(problem.variables, x),
+                u,
+                residual,
+                nominal,
+                source.region[first],
+                source.run[first],
+                time,
+            )
+        )
+    labels = _joined(parts)
+    return labels[np.lexsort((labels.time, labels.run))]
+
+
+def window_weights(steps: Steps, seconds: float) -> csr_array:
+    """Each step's weight in each of the labels that `windowed` gives. Shape (labels, steps)."""
+    windows = steps.windows(seconds)
+    blocks = [csr_array((0, len(steps.labels)))]
+    for rows in windows:
+        starts = np.arange(0, rows.size + 1, rows.shape[1])
+        blocks.append(
+            csr_array((_weights(steps, rows).ravel(), rows.ravel(), starts), (len(rows), len(steps.labels)))
+        )
+    first_steps = np.concatenate([np.arange(0), *(rows[:, 0] for rows in windows)])
+    return vstack(blocks, format="csr")[np.argsort(first_steps)]
+
+
+def _weights(steps: Steps, rows: Indices) -> Array:
+    weights = hann(rows.shape[1]) * steps.duration[rows]
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def wild_rows(variables: Sequence[Variable], values: Array) -> Mask:
+    """The samples with a value far outside its range, such as a sensor's 9999. `values` has a column a variable."""
+    low, high = np.array([(v.low - WILD_RANGES * v.span, v.high + WILD_RANGES * v.span) for v in variables]).T
+    is_far = ((values < low) | (values > high)).any(axis=1)
+    return (is_far & (is_far.mean() < _MOST_WILD_SHARE)) | (np.abs(values) > _HUGE).any(axis=1)
+
+
+def _is_sliding(problem: Problem, x: Array, move: Array, crosses: Mask) -> Mask:
+    """Steps within a typical move of a border that is being crossed again and again.
+
+    Such a step may cross and come back between its two samples, and its label then belongs to neither region.
+    """
+    crossings = convolve1d(crosses.astype(int), np.ones(_CHATTER_STEPS), mode="constant")
+    rows = np.flatnonzero(crossings >= _CHATTER_CROSSINGS)
+    is_sliding, region = np.zeros(len(x), dtype=bool), _sole_region(problem, x[rows])
+    for shift in (*np.diag(rms(move)), *np.diag(-rms(move))):
+        is_sliding[rows] |= _sole_region(problem, x[rows] + shift) != region
+    return is_sliding
+
+
+def _sole_region(problem: Problem, x: Array) -> Indices:
+    """The one region that may apply at each state, or -1."""
+    enforced = problem.regions.enforced(wrap(problem.variables, x))
+    return np.where(enforced.sum(axis=1) == 1, enforced.argmax(axis=1), -1)
+
+
+def _joined(parts: Sequence[Labels]) -> Labels:
+    return Labels(
+        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Labels))
+    )
+
+
+def rms(values: Array) -> Array:
+    """Root mean square down the first axis; zero where there are no values."""
+    return np.sqrt(np.square(values).sum(axis=0) / max(len(values), 1))

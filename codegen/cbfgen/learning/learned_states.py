@@ -1,0 +1,125 @@
+"""learn = "auto": the states whose nominal derivative the logs show to be wrong, or cannot show to be right,
+and the positions on which their errors depend.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from cbfgen.arrays import Array, Mask
+from cbfgen.learning.gp.beta import folds
+from cbfgen.learning.gp.priors import input_sizes
+from cbfgen.learning.labels.labels import Labels, rms
+from cbfgen.learning.labels.selection import evenly
+from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.barriers.channels import driven_states, state_channels
+from cbfgen.problem.problem import Problem
+
+# An error matters beyond this share of the nominal derivative. For a state without an input, such as a position,
+# the midpoint rule and a filtered sensor alone can cause a few per cent.
+_DRIVEN_SHARE, _UNDRIVEN_SHARE = 0.002, 0.05
+# An error is more than noise if it is this many times the sensors' noise, or if a linear model explains this many
+# times what it would explain of noise.
+_ABOVE_NOISE, _SIGNIFICANT = 2.0, 2.0
+# A region shows a driven state to be right only with this many labels, and with inputs that vary by this share of
+# their size beyond what the state predicts.
+_ENOUGH_LABELS, _EXCITED = 40, 0.1
+# Differences of stored numbers err by this share of their size.
+_STORAGE_ERROR = 1e-7
+# A position becomes a feature if it brings a channel's held-out squared error, on this many labels, below this share.
+_MOST_LABELS, _POSE_MATTERS = 4000, 0.9
+
+
+def learning_states(problem: Problem, names: Collection[str], features: Collection[str] | None) -> Problem:
+    """The problem with a channel for each of these states. Without `features`, they have the default ones."""
+    return replace(
+        problem, channels=state_channels(problem.flow, problem.certificates, problem.regions, names, features)
+    )
+
+
+def with_poses(problem: Problem, labels: Labels) -> Problem:
+    """Add to the default features each position on which the logs show the error to depend, as an arm's does.
+
+    The default leaves out what only the certificates use. A rough model may not use the machine's own pose either.
+    """
+    features, learned = problem.channels[0].features, [channel.name for channel in problem.channels]
+    moving = {state.symbol for state in problem.states if state.name in learned}
+    used = [problem.variables.index(feature) for feature in features]
+    plain = np.hstack([labels.x[:, used], labels.u])
+    before = _held_out_error(problem, labels, plain)
+    names = [feature.name for feature in features]
+    for index, (state, row) in enumerate(zip(problem.states, problem.dynamics, strict=True)):
+        if state not in features and symbols_in(row) & moving:
+            place = 2 * (labels.x[:, index] - state.low) / state.span - 1
+            shapes = [np.cos(np.pi * place), np.sin(np.pi * place)] if state.periodic else [place, place**2]
+            richer = np.hstack([plain, *(shape[:, None] * labels.y for shape in shapes)])
+            if (_held_out_error(problem, labels, richer) < _POSE_MATTERS * before).any():
+                names.append(state.name)
+    return learning_states(problem, learned, names)
+
+
+def _held_out_error(problem: Problem, labels: Labels, regressors: Array) -> Array:
+    """For each channel, the squared error of a linear model in each region, on folds that it was not fitted to."""
+    total = np.zeros(labels.residual.shape[1])
+    for region in range(len(problem.regions.names)):
+        rows = np.flatnonzero(labels.region == region)
+        rows = rows[evenly(len(rows), _MOST_LABELS)]
+        if len(rows) >= _ENOUGH_LABELS:
+            design, values, fold = _design(regressors[rows]), labels.residual[rows], folds(labels.run[rows])
+            for out in (fold == number for number in np.unique(fold)):
+                gram = design[~out].T @ design[~out] + np.eye(design.shape[1])
+                weights = np.linalg.solve(gram, design[~out].T @ values[~out])
+                total += np.square(values[out] - design[out] @ weights).sum(axis=0)
+    return total
+
+
+def wrong_states(problem: Problem, labels: Labels, noise: Array, period: float) -> list[str]:
+    """The states to learn. `labels` and their `noise` are of the watched quantities: the channels, then the states."""
+    driven = driven_states(problem.flow)
+    is_driven = np.array([state.name in driven for state in problem.states])
+    columns = slice(len(problem.channels), len(problem.channels) + len(problem.states))
+    sizes = input_sizes(problem, labels)
+    is_wrong = np.zeros(len(problem.states), dtype=bool)
+    for region in range(len(problem.regions.names)):
+        own = labels[labels.region == region]
+        if not _is_telling(own, sizes):
+            is_wrong |= is_driven
+        if len(own):
+            shares = np.where(is_driven, _DRIVEN_SHARE, _UNDRIVEN_SHARE)
+            material = shares * rms(labels.nominal[:, columns])
+            material += _STORAGE_ERROR * rms(own.x[:, : len(shares)]) / period
+            is_wrong |= _has_error(own, own.residual[:, columns], noise[region, columns], material, is_driven)
+    return [state.name for state, wrong in zip(problem.states, is_wrong, strict=True) if wrong] or driven
+
+
+def _is_telling(labels: Labels, sizes: Array) -> bool:
+    if len(labels) < _ENOUGH_LABELS:
+        return False
+    free = labels.u - _fitted(labels.x, labels.u)
+    return bool(np.linalg.eigvalsh(np.atleast_2d(np.cov((free / sizes[1:]).T))).min() > _EXCITED**2)
+
+
+def _has_error(labels: Labels, residual: Array, noise: Array, material: Array, is_driven: Mask) -> Mask:
+    """For each state: whether its residual is large, or systematic, or so noisy that it could hide a large error."""
+    is_large = rms(residual) ** 2 - (_ABOVE_NOISE * noise) ** 2 > material**2
+    regressors = np.hstack([labels.x, labels.u])
+    count = regressors.shape[1] + 1
+    if len(labels) < 2 * count:
+        return is_large
+    fitted = _fitted(regressors, residual)
+    by_chance = rms(residual - fitted) ** 2 * count / (len(labels) - count)
+    is_hidden = is_driven & (by_chance > (_UNDRIVEN_SHARE / _DRIVEN_SHARE * material) ** 2)
+    return is_large | is_hidden | (rms(fitted) ** 2 > _SIGNIFICANT * by_chance + material**2)
+
+
+def _fitted(regressors: Array, values: Array) -> Array:
+    """The least-squares fit of `values` by a constant and the regressors."""
+    design = _design(regressors)
+    return design @ np.linalg.lstsq(design, values, rcond=1e-9)[0]
+
+
+def _design(regressors: Array) -> Array:
+    spread = regressors.std(axis=0)
+    centred = (regressors - regressors.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    return np.column_stack([np.ones(len(regressors)), centred])

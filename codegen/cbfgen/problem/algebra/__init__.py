@@ -1,0 +1,1 @@
+"""Expressions: parsing them, evaluating them, and bounding their errors."""

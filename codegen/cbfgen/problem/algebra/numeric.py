@@ -1,0 +1,116 @@
+"""Evaluating expressions with NumPy, and graphs with CasADi, without generating Python source."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import sympy as sp
+
+from cbfgen.arrays import Array
+from cbfgen.problem.algebra.functions import NUMERIC
+from cbfgen.problem.algebra.graph import atoms_in, column
+
+Evaluator = Callable[[Array], Array]
+
+_MOST_CROSSINGS = 256
+
+_OPERATIONS: dict[Any, Callable[..., Any]] = {
+    **NUMERIC,
+    sp.Add: lambda *terms: reduce(operator.add, terms),
+    sp.Mul: lambda *factors: reduce(operator.mul, factors),
+    sp.Pow: operator.pow,
+}
+
+
+def vectorised(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> Evaluator:
+    """A function from points, shape (N, symbols) or (symbols,), to values, (N, expressions) or (expressions,).
+
+    Where an expression is undefined its value is NaN or infinite; nothing is raised.
+    """
+    if atoms_in(expressions):
+        return _graph_evaluator(expressions, symbols)
+    slots = {symbol: index for index, symbol in enumerate(symbols)}
+    steps: list[tuple[Callable[..., Any], list[int]]] = []
+
+    def slot(node: sp.Expr) -> int:
+        if node not in slots:
+            if node.is_number:
+                constant = np.float64(node if node.is_extended_real else np.nan)
+                steps.append((lambda: constant, []))
+            else:
+                steps.append((_OPERATIONS[node.func], [slot(argument) for argument in node.args]))
+            slots[node] = len(symbols) + len(steps) - 1
+        return slots[node]
+
+    outputs = [slot(sp.S(expression)) for expression in expressions]
+
+    def evaluate(points: Array) -> Array:
+        points = np.asarray(points, dtype=float)
+        values = list(points.T)
+        with np.errstate(all="ignore"):
+            for operation, arguments in steps:
+                values.append(operation(*[values[index] for index in arguments]))
+        result = np.empty((len(outputs), *points.shape[:-1]))
+        for row, index in enumerate(outputs):
+            result[row] = values[index]
+        return result.T
+
+    return evaluate
+
+
+def grouped(
+    groups: Sequence[Sequence[sp.Expr]], symbols: Sequence[sp.Symbol]
+) -> Callable[[Array], Iterator[Array]]:
+    """As `vectorised` for each group in turn. What the groups share is computed and held once."""
+    columns = {
+        value: k for k, value in enumerate(dict.fromkeys(value for group in groups for value in group))
+    }
+    distinct = vectorised(list(columns), symbols)
+
+    def evaluate(points: Array) -> Iterator[Array]:
+        values = distinct(points)
+        return (values[..., [columns[value] for value in group]] for group in groups)
+
+    return evaluate
+
+
+def crossings(evaluate: Evaluator, points: Array, halvings: int = 36) -> tuple[Array, Array]:
+    """Close pairs of points, at the first of which one value is negative and at the second not, by bisection."""
+    level = evaluate(points)[:, 0]
+    below, above = points[level < 0], points[level > 0]
+    count = min(_MOST_CROSSINGS, len(below) * len(above))
+    below, above = (np.resize(side, (count, points.shape[1])) for side in (below, above))
+    for _ in range(halvings):
+        middle = (below + above) / 2
+        negative = evaluate(middle) < 0
+        below, above = np.where(negative, middle, below), np.where(negative, above, middle)
+    return below, above
+
+
+def runge_kutta(slope: Evaluator, x: Array, step: Array | float) -> Array:
+    """One classical fourth-order step of dx/dt = slope(x)."""
+    first = slope(x)
+    second = slope(x + step / 2 * first)
+    third = slope(x + step / 2 * second)
+    return x + step / 6 * (first + 2 * second + 2 * third + slope(x + step * third))
+
+
+def _graph_evaluator(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> Evaluator:
+    function = ca.Function("evaluate", [column(symbols)], [ca.densify(column(expressions))])
+
+    def evaluate(points: Array) -> Array:
+        points = np.ascontiguousarray(points, dtype=float)
+        result = np.empty((*points.shape[:-1], len(expressions)))
+        if result.size:
+            count = result.size // len(expressions)
+            # Through a buffer, CasADi reads and writes the arrays in place.
+            buffer, run = (function if count == 1 else function.map(count)).buffer()
+            buffer.set_arg(0, points.reshape(-1).data)
+            buffer.set_res(0, result.reshape(-1).data)
+            run()
+        return result
+
+    return evaluate

@@ -1,0 +1,1 @@
+"""Barriers and goals, with their derivatives along the nominal model."""

@@ -1,0 +1,255 @@
+"""What a barrier's form leaves outside the guarantee: each is refused, or named with its cure."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import sympy as sp
+
+from cbfgen.arrays import Array, Mask
+from cbfgen.problem.algebra.functions import JUMPS, KINKS
+from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.algebra.numeric import Evaluator, crossings, runge_kutta, vectorised
+from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow
+from cbfgen.problem.barriers.pieces import has_harmful_kink, stated_name
+from cbfgen.problem.reading.document import Document
+from cbfgen.problem.variables import Variable, describe, sample, with_full_slots
+
+_PROBES = 512
+# Trying a barrier on the nominal model takes some milliseconds, so only this many are tried.
+_MOST_EXAMINED = 64
+# Across its zero, h counts as jumping by more than this share of its usual size.
+_JUMP = 0.05
+# At a wrap it does from this share of its largest size, which lets a range of [-3.14, 3.14] pass.
+_WRAP_JUMP = 0.01
+_MOST_NAMED = 3
+# Values that differ by less than this share of their size are the same.
+_SAME = 1e-7
+# A period is too long if h can end it below zero by this share of its largest value.
+_DEEP = 0.1
+_RUNGE_KUTTA_STEPS = 4
+_MOST_HALVINGS = 12
+# An input reaches a barrier later if moving the state its way changes the barrier's terms by this share of them.
+_NUDGE, _CHANGED = 1e-2, 1e-9
+
+
+def initial_slope(alpha: ClassK) -> float:
+    """The rate that a class-K function has close to zero."""
+    level, small = sp.Dummy(), 1e-3
+    return float(vectorised([alpha(level)], [level])(np.array([small]))[0] / small)
+
+
+def check_wraps(document: Document, barriers: Sequence[Certificate], flow: Flow) -> None:
+    """Refuse an h that jumps where a periodic variable wraps, unless the barriers keep the machine from there."""
+    variables = flow.states + flow.signals
+    for index, variable in enumerate(variables):
+        if not variable.periodic:
+            continue
+        heights, sides = _evaluator([b.levels[0] for b in barriers], flow), []
+        for end in (variable.low, variable.high):
+            x = _states(flow)
+            x[:, index] = end
+            sides.append(heights(x))
+        is_reached = (sides[0] >= 0).all(axis=1) | (sides[1] >= 0).all(axis=1)
+        sizes = np.nanmax(np.abs(heights(_states(flow))), axis=0, initial=0)
+        jumps = (np.abs(sides[0] - sides[1]) > _WRAP_JUMP * sizes)[is_reached].any(axis=0)
+        for barrier in (barrier for barrier, jump in zip(barriers, jumps, strict=True) if jump):
+            pieces = [b.levels[0] for b in barriers if stated_name(b.name) == stated_name(barrier.name)]
+            raise document.error(
+                ("barriers", stated_name(barrier.name), "h"),
+                f"h jumps where '{variable.name}' wraps from {variable.high:.4g} to {variable.low:.4g}, so the filter "
+                f"would lose the limit there. {_cosine_form(pieces, variable)} For a limit on the number "
+                f"of turns, take '{variable.name}' out of `periodic`.",
+            )
+
+
+def _cosine_form(pieces: Sequence[sp.Expr], variable: Variable) -> str:
+    """The same safe arc without a jump, where h is of this angle alone and is safe on one arc."""
+    name, scale = variable.name, 2 * math.pi / variable.span
+    factor = "" if math.isclose(scale, 1) else f"{scale:.6g}*"
+    if symbols_in(pieces) == {variable.symbol}:
+        angles = np.linspace(variable.low - variable.span, variable.high + variable.span, 300_001)
+        safe = angles[vectorised(pieces, [variable.symbol])(angles[:, None]).min(axis=1) >= 0]
+        if len(safe) and 0 < np.ptp(safe) < variable.span:
+            centre, half = (safe[0] + safe[-1]) / 2, (np.ptp(safe) + angles[1] - angles[0]) / 2
+            shifted = f"{name} {'-' if centre >= 0 else '+'} {abs(centre):.4g}"
+            angle = f"{factor}({shifted})" if factor else shifted
+            return f'Write it with a cosine: h = "cos({angle}) - cos({scale * half:.4g})".'
+    angle = f"{factor}({name} - centre)" if factor else f"{name} - centre"
+    return f"Write it with a cosine: cos({angle}) - cos({factor}half_width) is safe on one arc."
+
+
+def form_warnings(barriers: Sequence[Certificate], flow: Flow, dt: float) -> Iterator[str]:
+    """What follows from the expressions alone, once for each kind. A family's template will do for its members."""
+    still = [signal for signal in flow.signals if signal.symbol not in dict(flow.rates)]
+    in_h, unforeseen = list[tuple[str, str]](), list[tuple[str, str]]()
+    for barrier in barriers:
+        name, of_h, of_top = (
+            stated_name(barrier.name),
+            symbols_in(barrier.levels[:1]),
+            symbols_in([barrier.top]),
+        )
+        in_h += [(name, signal.name) for signal in still if signal.symbol in of_h]
+        unforeseen += [(name, signal.name) for signal in still if signal.symbol in of_top - of_h]
+    if in_h:
+        name, signal = in_h[0]
+        yield (
+            f"barrier '{name}' depends on the signal '{signal}', which is taken to stand still. If it moves, give its "
+            f'derivative under [rates]; {signal} = "0" says that it does not.{_likewise([s for _, s in in_h])}'
+        )
+    if unforeseen:
+        name, signal = unforeseen[0]
+        yield (
+            f"barrier '{name}' does not foresee changes in '{signal}'. If they are quick, give its derivative under "
+            f"[rates], or allow for them with `margin`.{_likewise([s for _, s in unforeseen])}"
+        )
+    rates = {stated_name(barrier.name): _fastest_rate(barrier) for barrier in barriers}
+    if hasty := [name for name, rate in rates.items() if rate * dt > 1 + _SAME]:
+        yield (
+            f"barrier '{hasty[0]}': with a rate of {rates[hasty[0]]:g} and dt = {dt:g}, one step can overshoot the "
+            f"barrier. Keep the rate well below {1 / dt:g}, or shorten dt.{_likewise(hasty)}"
+        )
+
+
+def _fastest_rate(barrier: Certificate) -> float:
+    return max(initial_slope(alpha) for alpha in barrier.alphas)
+
+
+def _likewise(names: Sequence[str]) -> str:
+    """A sentence on all but the first."""
+    others = [f"'{name}'" for name in dict.fromkeys(names)][1:]
+    more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
+    return f" The same goes for {', '.join(others[:_MOST_NAMED])}{more}." if others else ""
+
+
+def behaviour_warnings(
+    barriers: Sequence[Certificate], flow: Flow, inputs: Sequence[Variable], dt: float
+) -> Iterator[str]:
+    """What the nominal model shows at sample states."""
+    examined = barriers[:_MOST_EXAMINED]
+    heights = _evaluator([barrier.levels[0] for barrier in examined], flow)
+
+    def is_safe(x: Array) -> Mask:
+        return np.asarray((heights(x) >= 0).all(axis=1))
+
+    for barrier in examined:
+        yield from _rough_places(barrier, flow, is_safe)
+        for late in _late_inputs(barrier, flow, inputs):
+            yield (
+                f"the input '{late}' cannot help barrier '{stated_name(barrier.name)}': it acts on h only through a "
+                "later derivative than another input does, so the filter never uses it. For a vehicle that steers, "
+                "state h for a look-ahead point a short way d in front of it, at x + d*cos(heading) and "
+                "y + d*sin(heading)."
+            )
+        if _fastest_rate(barrier) * dt <= 1 + _SAME:
+            x = _states(flow)
+            yield from _long_period(barrier, flow, inputs, dt, x[is_safe(x)])
+
+
+def _rough_places(barrier: Certificate, flow: Flow, is_safe: Callable[[Array], Mask]) -> Iterator[str]:
+    """Where h jumps, or its slope does."""
+    name, variables = stated_name(barrier.name), flow.states + flow.signals
+    height, x = _evaluator(barrier.levels[:1], flow), _states(flow)
+    below, above = crossings(height, x)
+    usual = np.median(np.abs(np.nan_to_num(height(x))))
+    if len(jumps := above[is_safe(above) & ((height(above) - height(below))[:, 0] > _JUMP * usual)]):
+        yield (
+            f"h of barrier '{name}' jumps from safe to unsafe at {describe(variables, jumps[0], digits=3)}, as atan2 "
+            "does at a half turn and a quotient at its pole. The filter cannot see that coming. Write h without the "
+            "jump: compare cosines in place of angles, or multiply the quotient out."
+        )
+    if has_harmful_kink(barrier.levels[0], variables) or _has_rough_lower_derivative(barrier, flow):
+        yield (
+            f"barrier '{name}' has a kink or jump (abs, min, max or sign) that cannot be split into smooth sides, "
+            "and across which the guarantee does not hold. Round it off, as with tanh or hypot, or state each side "
+            "as a barrier of its own."
+        )
+    if barrier.has_sharp_centre and len(barrier.levels) > 1:
+        yield (
+            f"h of barrier '{name}' contains a norm that is zero at some safe state. Its curvature has no bound there, "
+            "so the filter can be infeasible as the machine passes close by. Use the square: r**2 - x**2 - y**2 for "
+            "r - hypot(x, y)."
+        )
+
+
+def _has_rough_lower_derivative(barrier: Certificate, flow: Flow) -> bool:
+    """Whether the levels go through a derivative in [dynamics] that has a kink or jump."""
+    lower = symbols_in(barrier.levels[:-1])
+    rows = zip(flow.states, flow.dynamics, strict=True)
+    return any(row[0].has(*KINKS, *JUMPS) for state, row in rows if state.symbol in lower)
+
+
+def _late_inputs(barrier: Certificate, flow: Flow, inputs: Sequence[Variable]) -> Iterator[str]:
+    x, count = _states(flow), len(flow.states)
+    derivative, spans = _evaluator(barrier.derivative, flow), np.array([state.span for state in flow.states])
+    here = np.nan_to_num(derivative(x))
+    absent = np.flatnonzero(np.abs(here[:, 1:]).max(axis=0) <= _CHANGED * np.abs(here[:, 1:]).max())
+    gains = np.nan_to_num(_dynamics(flow)(x)).reshape(len(x), count, -1)[:, :, 1:] if len(absent) else x
+    for index in absent.tolist():
+        direction = gains[:, :, index] / max(
+            float(np.abs(gains[:, :, index] / spans).max()), np.finfo(float).tiny
+        )
+        moved = x.copy()
+        moved[:, :count] += _NUDGE * direction
+        change = np.nan_to_num(derivative(moved) - derivative(x))[:, 1:]
+        # Only an input that turns another's gain counts. One that changes the drift is a mere disturbance.
+        if (np.abs(change) > _SAME * np.abs(here[:, 1:]).max()).any():
+            yield inputs[index].name
+
+
+def _long_period(
+    barrier: Certificate, flow: Flow, inputs: Sequence[Variable], dt: float, x: Array
+) -> Iterator[str]:
+    """Whether an input that the cone admits at one of the states `x`, held for a period, takes h well below zero."""
+    low, high = np.array([(u.low, u.high) for u in inputs]).T
+    ends = np.where(np.random.default_rng(0).random((len(x), len(inputs))) < 0.5, low, high)
+    y = np.column_stack([np.ones(len(x)), np.where(np.isfinite(ends), ends, np.clip(0, low, high))])
+    levels, dynamics = _evaluator(barrier.levels, flow), _dynamics(flow)
+    with np.errstate(all="ignore"):
+        is_admitted = (levels(x) >= 0).all(axis=1) & (
+            (_evaluator(barrier.nominal, flow)(x) * y).sum(axis=1) >= 0
+        )
+        deep = -_DEEP * np.nanmax(levels(x)[:, 0], initial=0)
+        x, y = x[is_admitted], y[is_admitted]
+
+        def ends_at(period: float) -> Array:
+            return np.nan_to_num(levels(_held(dynamics, x, y, period, len(flow.states)))[:, 0])
+
+        if not len(x) or (reached := ends_at(dt)).min() >= deep:
+            return
+        shorter = next(
+            (dt / 2**k for k in range(1, _MOST_HALVINGS) if ends_at(dt / 2**k).min() >= deep / 10), None
+        )
+    worst = int(reached.argmin())
+    yield (
+        f"the period dt = {dt:g} is too long for barrier '{stated_name(barrier.name)}': at "
+        f"{describe(flow.states, x[worst, : len(flow.states)], digits=3)} it admits {describe(inputs, y[worst, 1:])}, "
+        f"which takes h to {reached[worst]:.2g} within one period. "
+        f"{f'Shorten dt to {shorter:.2g}, or narrow' if shorter else 'Narrow'} the inputs' limits."
+    )
+
+
+def _held(dynamics: Evaluator, x: Array, y: Array, period: float, count: int) -> Array:
+    """The states after the inputs in y are held for a period."""
+
+    def slope(at: Array) -> Array:
+        found = np.zeros_like(at)
+        found[:, :count] = np.einsum("nki,ni->nk", dynamics(at).reshape(len(at), count, -1), y)
+        return found
+
+    for _ in range(_RUNGE_KUTTA_STEPS):
+        x = runge_kutta(slope, x, period / _RUNGE_KUTTA_STEPS)
+    return x
+
+
+def _states(flow: Flow) -> Array:
+    variables = flow.states + flow.signals
+    return with_full_slots(variables, sample(variables, _PROBES))
+
+
+def _dynamics(flow: Flow) -> Evaluator:
+    return _evaluator([term for row in flow.dynamics for term in row], flow)
+
+
+def _evaluator(expressions: Sequence[sp.Expr], flow: Flow) -> Evaluator:
+    return vectorised(expressions, [variable.symbol for variable in flow.states + flow.signals])

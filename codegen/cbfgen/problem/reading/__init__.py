@@ -1,0 +1,1 @@
+"""The tables of a problem file, from text to checked values."""
