@@ -50,7 +50,7 @@ def judged(model, test, window, until):
     quantity = [Channel(barrier.name, barrier.top, barrier.derivative, ())]
     stated, labels = (
         windowed(problem, one_step(problem, own, quantity), window)
-        for own in (runs, acting_runs(problem, runs, model.summary["actuators"]))
+        for own in (runs, acting_runs(problem, runs, model.actuators))
     )
     nominal = problem.evaluator(barrier.nominal)(labels.x)
     cones = [found[barrier.name] for found in cbfgen.Reference(model).cones_at(labels.x)]

@@ -9,7 +9,6 @@ import pytest
 
 import cbfgen
 import cbfgen_runtime
-from cbfgen.design.online_settings import OnlineSettings
 from cbfgen.learning.fit_summary import FitSummary
 from cbfgen_runtime.manifest import Manifest, read_manifest
 from support import ROOT, scalar_log, toy
@@ -43,7 +42,7 @@ def faults(value, kind, place="result"):
     if origin in (types.UnionType, typing.Union):
         return min((faults(value, option, place) for option in arguments), key=len)
     if typing.is_typeddict(kind) and isinstance(value, dict):
-        hints = typing.get_type_hints(kind, localns={"OnlineSettings": OnlineSettings})
+        hints = typing.get_type_hints(kind)
         odd = (value.keys() - hints.keys()) | (kind.__required_keys__ - value.keys())
         found = [f"{place}.{key} is missing or undeclared" for key in odd]
         return found + [

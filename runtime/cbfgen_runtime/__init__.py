@@ -2,9 +2,9 @@
 
 from cbfgen_runtime.cone import Cone
 from cbfgen_runtime.errors import BundleError
-from cbfgen_runtime.filter import Batch, Filter, Result, load
+from cbfgen_runtime.filter import Filter, OnlineFilter, load
 from cbfgen_runtime.loop import Loop
-from cbfgen_runtime.online import OnlineFilter, OnlineResult
+from cbfgen_runtime.results import Batch, OnlineResult, Result
 from cbfgen_runtime.status import Status
 
 __all__ = [

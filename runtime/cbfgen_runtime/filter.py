@@ -1,48 +1,27 @@
-"""A compiled filter, called through cffi."""
+"""A compiled filter's two steps: the plain one, and the one with memory."""
 
+import math
 import os
 import struct
-import threading
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from cffi import FFI
 from numpy.typing import ArrayLike, NDArray
 
-from cbfgen_runtime.compiler import shared_library
 from cbfgen_runtime.cone import Cone
 from cbfgen_runtime.errors import BundleError
-from cbfgen_runtime.manifest import Manifest, checked_sources, read_manifest
+from cbfgen_runtime.library import Library, as_vector
+from cbfgen_runtime.manifest import Manifest, checked_sources, has_online_step, read_manifest
+from cbfgen_runtime.results import Batch, OnlineResult, Result
 from cbfgen_runtime.status import Status
 
-if TYPE_CHECKING:
-    from cbfgen_runtime.online import OnlineFilter
-
 STATUSES = {status.value: status for status in Status}
-_ALIGNMENT = 64
+MOST_SKIPPED = 256
+"""No dead time is longer than this many periods, and catching up on more would cause the next overrun."""
 _new = tuple.__new__
-_MOST_PER_CALL = 2**31 - 1
-
-
-class Result(NamedTuple):
-    u: NDArray[np.float64]
-    status: Status
-    region: str | None
-    """The first that holds; None if there is none, or x is not finite."""
-    margin: float
-    """The smallest barrier margin at u, over its scale."""
-    iterations: int
-    out_of_range: bool
-
-
-class Batch(NamedTuple):
-    u: NDArray[np.float64]
-    """Shape (N, m)."""
-    status: NDArray[np.int32]
-    """Shape (N,). The values compare equal to those of Status."""
 
 
 def load(directory: str | os.PathLike[str]) -> "Filter":
@@ -58,45 +37,8 @@ def load(directory: str | os.PathLike[str]) -> "Filter":
     return Filter(manifest, checked_sources(Path(directory), manifest))
 
 
-class Filter:
+class Filter(Library):
     """Made by `load`. Calls on one Filter take turns; to step in parallel, load one for each thread."""
-
-    def __init__(self, manifest: Manifest, sources: Mapping[str, bytes]) -> None:
-        self.manifest, self._sources = manifest, sources
-        self._variables = [*manifest["states"], *manifest["signals"]]
-        self._nx, self._nu = len(self._variables), len(manifest["inputs"])
-        self._regions = (*manifest["regions"], None)
-        name, library, ffi = manifest["name"], shared_library(sources), FFI()
-        ffi.cdef(manifest["cdef"])
-        try:
-            self._library = ffi.dlopen(str(library))
-        except OSError as error:
-            raise BundleError(
-                f"{error}. Delete that file, or set CBFGEN_CACHE to a folder that allows programs."
-            ) from None
-        init, step, self._step_many, cones_at, workspace_bytes = (
-            getattr(self._library, f"{name}_{call}")
-            for call in ("init", "step", "step_many", "cones_at", "workspace_bytes")
-        )
-        self._ffi: Any = ffi
-        self._real, self._dtype = f"{name}_real[]", np.dtype(manifest["options"]["real"])
-        self._memory, self._work = self._allocate(workspace_bytes(), f"{name}_workspace")
-        self._x, self._u_ref, self._u = (
-            np.zeros(size, self._dtype) for size in (self._nx, self._nu, self._nu)
-        )
-        info = ffi.new(f"{name}_info *")
-        pointers = [self._pointer(array) for array in (self._x, self._u_ref, self._u)]
-        self._step, self._cones_at = (
-            partial(step, self._work, *pointers, info),
-            partial(cones_at, self._work, pointers[0]),
-        )
-        self._unpack = partial(
-            struct.Struct(f"={self._dtype.char}3i").unpack_from, memoryview(ffi.buffer(info))
-        )
-        self._copy_u: Any = self._u.copy if self._dtype == np.float64 else partial(self._u.astype, float)
-        self._no_input = np.zeros(self._nu)
-        self._lock = threading.Lock()
-        init(self._work)
 
     def step(self, x: ArrayLike, u_ref: ArrayLike | None = None) -> Result:
         """Filter one input.
@@ -187,63 +129,130 @@ class Filter:
             for name, block in zip(names, blocks.reshape(-1, self._nu + 2, self._nu + 1), strict=True)
         }
 
-    def _cones_of(self, x: ArrayLike) -> Any:
-        """The C's structure, which holds until the lock is released."""
-        self._x[...] = as_vector(x, self._variables, "x")
-        found = self._cones_at()
-        if found == self._ffi.NULL:
-            raise ValueError(
-                f"there are no cones at {self._x}: no region holds there, or a term is not finite"
-            )
-        return found
-
     def online(self) -> "OnlineFilter":
         """The step with memory, of a bundle whose problem has [online].
 
         Returns:
             A new filter, whose memory is empty.
         """
-        from cbfgen_runtime.online import OnlineFilter  # It derives from this class.
-
         return OnlineFilter(self.manifest, self._sources)
 
-    def _allocate(self, size: int, ctype: str) -> tuple[NDArray[np.uint8], Any]:
-        """Zeroed memory, which the caller must keep, and an aligned pointer into it."""
-        memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
-        address = memory.ctypes.data
-        return memory, self._ffi.cast(f"{ctype} *", address + -address % _ALIGNMENT)
 
-    def _pointer(self, array: NDArray[Any]) -> Any:
-        """Of the exact argument type, which cffi passes on without converting it."""
-        return self._ffi.cast(f"{self.manifest['name']}_real *", array.ctypes.data)
+class OnlineFilter(Filter):
+    """Made by `Filter.online`. Step it once in every period; `cones` are the stored ones, before any tightening."""
 
-    def _rows(self, xs: ArrayLike, u_refs: ArrayLike | None) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The states, and a reference input for each."""
-        states = self._matrix(xs, self._variables, "xs")
-        wanted = self._matrix(self._no_input if u_refs is None else u_refs, self.manifest["inputs"], "u_refs")
-        if len(wanted) not in (1, len(states)) or len(states) > _MOST_PER_CALL:
-            raise ValueError(
-                f"there are {len(states)} states, and {len(wanted)} rows in u_refs; give one for each"
+    def __init__(self, manifest: Manifest, sources: Mapping[str, bytes]) -> None:
+        if not has_online_step(manifest):
+            raise BundleError(
+                f"the filter '{manifest['name']}' has no online step. Add an [online] table to its problem file, "
+                "which may be empty, and build it again."
             )
-        return states, np.ascontiguousarray(np.broadcast_to(wanted, (len(states), self._nu)))
-
-    def _matrix(self, values: ArrayLike, names: list[str], argument: str) -> NDArray[Any]:
-        with np.errstate(over="ignore"):
-            matrix = np.ascontiguousarray(values, dtype=self._dtype)
-        if matrix.ndim == 1 and (len(names) == 1 or matrix.size in (0, len(names))):
-            matrix = matrix.reshape(-1, len(names))
-        if matrix.shape[1:] != (len(names),):
-            raise ValueError(
-                f"{argument} needs a column for each of {', '.join(names)}, but has shape {matrix.shape}"
-            )
-        return matrix
-
-
-def as_vector(values: ArrayLike, names: list[str], argument: str) -> NDArray[np.float64]:
-    """A scalar, a row or a column will do, but nothing is ever broadcast."""
-    vector = np.asarray(values, dtype=float).ravel()
-    if len(vector) != len(names):
-        raise ValueError(
-            f"{argument} needs {len(names)} value(s), for {', '.join(names)}, but has {len(vector)}"
+        super().__init__(manifest, sources)
+        name, ffi = manifest["name"], self._ffi
+        reset, step, size = (
+            getattr(self._library, f"{name}_online_{call}") for call in ("reset", "step", "bytes")
         )
-    return vector
+        self._online_buffer, memory = self._allocate(size(), f"{name}_online")
+        self._history = ffi.cast(f"{name}_history *", memory)
+        self._applied = np.zeros(self._nu, self._dtype)
+        x, u_ref, applied, u = map(self._pointer, (self._x, self._u_ref, self._applied, self._u))
+        info = ffi.new(f"{name}_online_info *")
+        self._reset = partial(reset, memory)
+        self._step_on = partial(step, memory, x, u_ref, ffi.NULL, u, info)
+        self._step_applied = partial(step, memory, x, u_ref, applied, u, info)
+        self._unpack_online = partial(
+            struct.Struct(f"={self._dtype.char}4i").unpack_from, memoryview(ffi.buffer(info))
+        )
+        self._predicted = np.frombuffer(ffi.buffer(info.predicted), self._dtype)
+        self._reset()
+
+    def reset(self) -> None:
+        """Forget the past, as before the first step."""
+        with self._lock:
+            self._reset()
+
+    @property
+    def history(self) -> bytes:
+        """All that the filter carries from one period to the next. Assign an earlier value to go back to it."""
+        return bytes(self._ffi.buffer(self._history))
+
+    @history.setter
+    def history(self, saved: bytes) -> None:
+        with self._lock:
+            self._ffi.buffer(self._history)[:] = saved
+
+    def learned(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The learned model that the observer is using.
+
+        Returns:
+            For each state, the learned coefficients of [1, u] in its derivative; and the half-width of their band.
+        """
+        observers = self._history.observer
+        return np.array([list(one.learned) for one in observers]), np.array([one.band for one in observers])
+
+    def skip(self, periods: int, applied: ArrayLike | None) -> None:
+        """Let periods pass that had no sample.
+
+        Args:
+            periods: how many.
+            applied: the input that was held during them; None means the last `u`. Give it to the next step too.
+        """
+        for _ in range(min(periods, MOST_SKIPPED)):
+            self.step([math.nan] * self._nx, applied=applied)
+
+    def step(  # type: ignore[override]  # The result has every field of a Result, in the same places.
+        self, x: ArrayLike, u_ref: ArrayLike | None = None, applied: ArrayLike | None = None
+    ) -> OnlineResult:
+        """Filter one input. Call it once in every period.
+
+        Args:
+            x: the measured states, then the signals.
+            u_ref: the wanted input; zero by default.
+            applied: what reached the actuator in the last period, if that was not the last `u`.
+
+        Returns:
+            The input to apply, its status, and whether the machine is outside the learned band.
+        """
+        inputs = self.manifest["inputs"]
+        with self._lock:
+            self._x[...] = as_vector(x, self._variables, "x")
+            self._u_ref[...] = self._no_input if u_ref is None else as_vector(u_ref, inputs, "u_ref")
+            if applied is not None:
+                self._applied[...] = as_vector(applied, inputs, "applied")
+            status = STATUSES[self._step_on() if applied is None else self._step_applied()]
+            margin, region, iterations, out_of_range, off_model = self._unpack_online()
+            return OnlineResult(
+                self._copy_u(),
+                status,
+                self._regions[region],
+                margin,
+                iterations,
+                out_of_range != 0,
+                off_model != 0,
+                self._predicted.astype(float),
+            )
+
+    def step_many(self, xs: ArrayLike, u_refs: ArrayLike | None = None) -> Batch:
+        """Step through consecutive periods.
+
+        Args:
+            xs: a row for each period.
+            u_refs: a wanted input for each row, or one for all; zero by default.
+
+        Returns:
+            The input and the status of each row.
+        """
+        states, wanted = self._rows(xs, u_refs)
+        batch = Batch(np.empty(wanted.shape), np.zeros(len(states), dtype=np.int32))
+        for row, (x, u_ref) in enumerate(zip(states, wanted, strict=True)):
+            batch.u[row], batch.status[row] = self.step(x, u_ref)[:2]
+        return batch
+
+
+def for_new_run(safety_filter: Filter) -> Filter:
+    """What a closed loop should step: the online filter with no past, if the bundle has one."""
+    if isinstance(safety_filter, OnlineFilter):
+        safety_filter.reset()
+    elif has_online_step(safety_filter.manifest):
+        return safety_filter.online()
+    return safety_filter

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbfgen_runtime.frames import ONLINE_VERSION, VERSION, Decoder, Frame, Kind, encode
-from cbfgen_runtime.manifest import Manifest
-from cbfgen_runtime.online import has_online_step
+from cbfgen_runtime.manifest import Manifest, has_online_step
 
 PATIENCE = 3.0
 """Seconds without a valid reply, after which the link counts as dead."""

@@ -17,9 +17,11 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cbfgen_runtime.filter import Filter, Result, as_vector
-from cbfgen_runtime.online import OnlineFilter, for_new_run, has_online_step
+from cbfgen_runtime.filter import Filter, OnlineFilter, for_new_run
+from cbfgen_runtime.library import as_vector
+from cbfgen_runtime.manifest import has_online_step
 from cbfgen_runtime.record import Recorder, columns
+from cbfgen_runtime.results import Result
 from cbfgen_runtime.status import Status
 
 Vector = NDArray[np.float64]

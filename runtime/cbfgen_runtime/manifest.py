@@ -138,3 +138,7 @@ def checked_sources(folder: Path, manifest: Manifest) -> dict[str, bytes]:
             "generated. Restore it, or generate the bundle again."
         )
     return sources
+
+
+def has_online_step(manifest: Manifest) -> bool:
+    return bool(manifest.get("online"))

@@ -1,20 +1,50 @@
+import json
+
 import numpy as np
 import pytest
 
 import cbfgen
 from cbfgen import CbfgenError
+from cbfgen.learning import model_file
 from cbfgen.learning.model_file import model_bytes
-from support import GENERATED, cli, scalar_log, toy
+from support import GENERATED, ROOT, cli, scalar_log, toy
 
 MODEL = GENERATED / "model.npz"
 
 
-def test_model_opens_without_pickle_and_saves_to_the_same_content(tmp_path):
-    cbfgen.save_model(cbfgen.load_model(MODEL), tmp_path / "copy")
-    with np.load(MODEL, allow_pickle=False) as stored, np.load(tmp_path / "copy", allow_pickle=False) as copy:
-        assert stored["cbfgen_format"] == 2
-        assert stored.files == copy.files
-        assert all(np.array_equal(stored[name], copy[name]) for name in stored.files)
+def header_of(path):
+    with np.load(path, allow_pickle=False) as stored:
+        return int(stored["cbfgen_format"]), json.loads(stored["header"].tobytes())
+
+
+@pytest.mark.parametrize("name", ["format1", "format2", "format2_robot"])
+def test_released_model_keeps_its_summary_and_its_arrays_when_it_is_saved_as_format_3(name, tmp_path):
+    old, new = ROOT / "tests" / "fixtures" / name / "model.npz", tmp_path / "copy"
+    cbfgen.save_model(cbfgen.load_model(old), new)
+    stated, (version, header) = header_of(old)[1]["summary"], header_of(new)
+    assert version == 3
+    assert not header["figures"].keys() & {"online", "actuators", "warnings"}
+    for model in map(cbfgen.load_model, (old, new)):
+        assert model.summary == stated
+        assert (model.online, model.actuators) == (stated.get("online"), stated.get("actuators", {}))
+    with np.load(old) as stored, np.load(new, allow_pickle=False) as copy:
+        # The regressors' values are computed anew, and round as the processor does.
+        kept = [key for key in stored.files if key[0].isdigit()]
+        assert kept
+        assert all(np.array_equal(stored[key], copy[key]) for key in kept)
+
+
+def test_section_of_a_later_version_is_refused_by_name_and_only_where_it_is_used(tmp_path, monkeypatch):
+    model = cbfgen.fit(toy())
+    with monkeypatch.context() as later:
+        later.setitem(model_file.SECTIONS, "gains", np.array)
+        for name, gains in (("without", None), ("with", {"k": np.eye(2)})):
+            later.setattr(cbfgen.Model, "gains", gains, raising=False)
+            cbfgen.save_model(model, tmp_path / name)
+    assert header_of(tmp_path / "with")[1]["sections"]["gains"] == {"k": [[1, 0], [0, 1]]}
+    assert cbfgen.load_model(tmp_path / "without").summary == model.summary
+    with pytest.raises(CbfgenError, match=r"with: it has the section 'gains'.*Upgrade"):
+        cbfgen.load_model(tmp_path / "with")
 
 
 def test_model_gives_the_same_bundle_in_a_new_process_without_its_logs(tmp_path):
@@ -34,7 +64,7 @@ def test_model_gives_the_same_bundle_in_a_new_process_without_its_logs(tmp_path)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"cbfgen_format": np.array(3)}, "format 3, newer"),
+        ({"cbfgen_format": np.array(4)}, "format 4, newer"),
         ({"0.0.beta": np.array(0.1)}, "altered"),
         ({"extra": np.array([print], dtype=object)}, "damaged"),
     ],

@@ -1,4 +1,4 @@
-"""The online step's observer and predictor in NumPy, written from the equations of docs/online.md."""
+"""The online step's predictor and tightening in NumPy, written from the equations of docs/online.md."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,16 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.design.observer import (
-    GATE_PER_PEAK,
-    LARGEST_GAIN,
-    PEAK_FADING,
-    REFRESH_PERIODS,
-    Observer,
-    observer_of,
-)
-from cbfgen.design.online_settings import OnlineSettings, whole_periods
-from cbfgen.learning.actuator import lag_factors
+from cbfgen.checking.online_estimates import Actuators, Observers
+from cbfgen.design.observer import REFRESH_PERIODS
 from cbfgen.learning.model import Model, coordinates
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.variables import wrap
@@ -47,94 +39,14 @@ def exact_learned(model: Model) -> Learned:
     return learned
 
 
-class Actuators:
-    """All the commands since the reset, and what follows from them."""
-
-    def __init__(self, model: Model, first: Array) -> None:
-        dt, settings = model.problem.dt, model.summary["online"]
-        periods, self.lags = np.array(
-            [whole_periods(one, dt) for one in model.summary["actuators"].values()]
-        ).T
-        self.periods = periods.astype(int)
-        self.horizons = np.array(list(settings["input_periods"].values()))
-        self.shared_lags = np.array(list(settings["input_lags"].values()))
-        self._left_after, self._left_on_average = np.array([lag_factors(lag, dt) for lag in self.lags]).T
-        self._recent_left = np.array(
-            [lag_factors(time, dt)[0] for time in self.horizons * dt + self.shared_lags]
-        )
-        self._stand_ins = np.array(list(settings["stand_ins"].values()))
-        self._lagged, self._recent, self._means = first, first, [first] * (self.periods.max() + 1)
-
-    def give(self, command: Array) -> Array:
-        """Add the last period's command, and return the input that acted in that period."""
-        self._means = [*self._means[1:], command + self._left_on_average * (self._lagged - command)]
-        self._lagged = command + self._left_after * (self._lagged - command)
-        self._recent = command + self._recent_left * (self._recent - command)
-        return np.array([self._means[-1 - wait][i] for i, wait in enumerate(self.periods)])
-
-    def ahead(self, index: int, period: int) -> float:
-        """The input that will act in a coming period. One that is not yet commanded is taken to be as of late."""
-        wait = self.periods[index]
-        return float(self._means[period - wait][index] if period < wait else self._recent[index])
-
-    def further(self, command: Array) -> Array:
-        """What the error of the stand-in for later commands adds to each input."""
-        return self._stand_ins * (command - self._recent)
-
-    def at_horizon(self) -> Array:
-        share = np.divide(
-            self.lags, self.shared_lags, out=np.ones_like(self.lags), where=self.shared_lags > 0
-        )
-        return share * self._lagged + (1 - share) * self._recent
-
-
-class Observers:
-    """Every state's observer. Row 0 of `error` and `estimate` is of the departure, and row 1 of the inputs' effect."""
-
-    def __init__(self, model: Model) -> None:
-        problem, settings = model.problem, model.summary["online"]["states"]
-        constants = [observer_of(settings[state.name], state.span, problem.dt) for state in problem.states]
-        self.constants = Observer(*np.array(constants).T)
-        self.error, self.estimate = np.zeros((2, 2, len(constants)))
-        self.cross, self.square, self.gain, self.last, self.peak, self.band = np.zeros((6, len(constants)))
-
-    def update(self, departure: Array, effect: Array) -> None:
-        c = self.constants
-        innovations = self.error + np.array([departure, effect]) - self.estimate
-        size, before, gate = np.abs(innovations[0]), np.abs(self.last), c.gate + GATE_PER_PEAK * self.peak
-        is_alike = (innovations[0] > 0) == (self.last > 0)
-        has_turned_back = (~is_alike & (size > gate) & (before > gate)).any()
-        widened = gate + GATE_PER_PEAK * before * (is_alike & ~has_turned_back)
-        belief = np.clip(2 * widened / np.maximum(size, widened) - 1, 0, 1)
-        believed = belief * np.clip(innovations, -c.largest_push, c.largest_push)
-        self.error = c.pole**2 * believed
-        self.estimate = np.clip(self.estimate + (1 - c.pole) ** 2 * believed, -c.largest_push, c.largest_push)
-        self.square = c.gain_fading * self.square + believed[1] ** 2
-        evidence = self.square + c.gain_prior
-        cross = c.gain_fading * self.cross + believed[0] * believed[1]
-        self.gain = np.clip(cross / evidence, -LARGEST_GAIN, LARGEST_GAIN)
-        self.cross = self.gain * evidence
-        self.peak = np.maximum(PEAK_FADING * self.peak, np.minimum(before, np.minimum(gate, c.largest_peak)))
-        self.last = np.clip(innovations[0], -c.largest_push, c.largest_push)
-
-    def excess(self, band: Array) -> float:
-        c = self.constants
-        self.band = np.minimum(np.maximum(c.pole * self.band, band), c.largest_push)
-        return float(
-            (np.abs(self.estimate[0]) / (self.band + np.maximum(c.alarm, c.alarm_per_peak * self.peak))).max()
-        )
-
-    def departure(self, effect: Array) -> Array:
-        return self.estimate[0] + self.gain * (effect - self.estimate[1])
-
-
 class OnlineMemory:
     """In each period call `command`, and then `allowance` or `skip`."""
 
     def __init__(self, model: Model, learned: Learned) -> None:
         problem = self._problem = model.problem
         self._model, self._learned = model, learned
-        self._settings: OnlineSettings = model.summary["online"]
+        assert model.online is not None
+        self._settings = model.online
         self._motion = problem.evaluator([term for row in problem.dynamics for term in row])
         self._tops = problem.evaluator([barrier.levels[-1] for barrier in problem.barriers])
         self._gradients = problem.evaluator(
@@ -146,12 +58,12 @@ class OnlineMemory:
 
     def reset(self) -> None:
         self._actuators: Actuators | None = None
-        self._observers = Observers(self._model)
+        self._observers = Observers(self._problem, self._settings)
         self.skip()
 
     def command(self, command: Array) -> None:
         """What reached the actuators in the last period."""
-        self._actuators = self._actuators or Actuators(self._model, command)
+        self._actuators = self._actuators or Actuators(self._model, self._settings, command)
         self._command, self._acting = command, self._actuators.give(command)
 
     def skip(self) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbfgen.arrays import Array
+from cbfgen.checking.exact_cones import ExactCones, are_finite
 from cbfgen.checking.online_memory import Allowance, Learned, OnlineMemory, exact_learned
-from cbfgen.checking.reference import Reference, are_finite
 from cbfgen.checking.socp import ConeProgram
 from cbfgen.errors import ModelError
 from cbfgen.learning.model_file import ModelSource, load_model
@@ -38,7 +38,7 @@ class OnlineReference:
             raise ModelError(
                 f"{problem.source}: it has no online step. Add an [online] table, and fit it again."
             )
-        self._stored = Reference(self._model)
+        self._stored = ExactCones(self._model)
         self._memory = OnlineMemory(self._model, learned or exact_learned(self._model))
         self._most_change = np.array(problem.online.slew) * problem.dt
         self.reset()
@@ -56,7 +56,7 @@ class OnlineReference:
         status, u, margin = place, np.clip(problem.fallback, program.lower, program.upper), 0.0
         if allowance is not None and place in (Status.OK, Status.OUTSIDE):
             there = allowance.predicted
-            cones = self.tightened(list(self._stored.cones(there).values()), allowance.tightening)
+            cones = self.tightened(list(self._stored.cones_at(there[None])[0].values()), allowance.tightening)
             constraints = problem.constraints.cones(there)
             status = (
                 Status.BAD_INPUT if cones or not np.isfinite(there + wanted.sum()).all() else Status.NO_REGION

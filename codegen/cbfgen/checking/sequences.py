@@ -47,7 +47,9 @@ class SequenceCheck:
         self.compiled, self.online = compiled, compiled.online()
         self.reference, self.exact = OnlineReference(model, self._learned), exact_learned(model)
         self.spans = np.array([variable.span for variable in self.problem.variables])
-        self.effects = np.array([state["effect"] for state in model.summary["online"]["states"].values()])
+        assert model.online is not None
+        self.settings = model.online
+        self.effects = np.array([state["effect"] for state in self.settings["states"].values()])
         self.on_state, self.on_margin, self.on_cost = (
             pair[real != FLOAT64] for pair in (_STATE_TOLERANCE, _MARGIN_TOLERANCE, _COST_TOLERANCE)
         )
@@ -57,7 +59,7 @@ class SequenceCheck:
         progress(f"comparing the online step with the reference over {count:,} periods")
         problem, random = self.problem, np.random.default_rng(3)
         motion = problem.evaluator([term for row in problem.dynamics for term in row])
-        stretch = _STRETCH + min(max(self.model.summary["online"]["input_periods"].values()), _STRETCH)
+        stretch = _STRETCH + min(max(self.settings["input_periods"].values()), _STRETCH)
         starts = random.permutation(probe_states(self.model, self.real, count, self.compiled))
         wishes = probe_inputs(self.model, self.real, starts, self.compiled)
         statuses = self.compiled.step_many(starts, wishes).status

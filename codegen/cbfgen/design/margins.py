@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TypedDict
 
 import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.design.observer import DESIGN_CHANGE, StateSettings, reaction_time
+from cbfgen.design.observer import DESIGN_CHANGE, reaction_time
+from cbfgen.learning.online_record import BarrierSettings, StateSettings
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.barriers.certificates import Certificate, ClassK, level_of
 
@@ -23,17 +23,6 @@ NOISE_DEVIATIONS = 3.0
 CORNER_FACTOR = 1.25
 # The boundary's gradients are taken from this share of the sample states: those nearest to it.
 NEAREST_SHARE = 0.05
-
-
-class BarrierSettings(TypedDict):
-    margin: float
-    """In h, on top of the stated one."""
-    covered_change: float
-    """The sudden change that the margin covers, as a share of the most that the inputs do."""
-    reserve: float
-    """What the margin takes from the cone's mean."""
-    curvature_weight: float
-    """On the barrier's second-order term along the motion; 0 for a flat barrier."""
 
 
 def barrier_settings(

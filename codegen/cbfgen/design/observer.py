@@ -1,7 +1,9 @@
 """One state's observer: its settings, and the constants that follow from them. docs/online.md gives the equations."""
 
 import math
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
+
+from cbfgen.learning.online_record import StateSettings
 
 # The change that the observer is made for: this share of the most that the inputs do to a state's derivative.
 DESIGN_CHANGE = 0.25
@@ -28,22 +30,6 @@ GAIN_EXCITATION_DEVIATIONS = 10.0
 # off_model rises beyond the band, this many standard deviations of the estimate, and this share of the inputs' effect.
 ALARM_DEVIATIONS = 4.0
 ALARM_SHARE = 0.02
-
-
-class StateSettings(TypedDict):
-    noise: float
-    """The sensor's standard deviation; 0 without logs."""
-    roughness: float
-    """The standard deviation of the estimate's quick changes in the logs, the sensor's share included."""
-    bandwidth: float
-    """Of the observer, in rad/s."""
-    effect: float
-    """The most that the inputs do to the state's derivative; for a state that none drives, the derivative's size."""
-    periods: int
-    lag: float
-    """The state is predicted over this many periods of dead time, and then this many seconds of lag."""
-    weight: float
-    """On the state's departure from the model, in the tightening."""
 
 
 class Observer(NamedTuple):

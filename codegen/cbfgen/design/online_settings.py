@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TypedDict
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.design.margins import BarrierSettings, barrier_settings, rate_of
-from cbfgen.design.observer import DESIGN_CHANGE, StateSettings, estimate_noise
+from cbfgen.design.margins import barrier_settings, rate_of
+from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
 from cbfgen.design.roughness import Roughness
-from cbfgen.learning.actuator import Actuator, actuator_warnings, describe_actuator, lag_factors
+from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.learning.model import Model
+from cbfgen.learning.model import Model, with_warnings
+from cbfgen.learning.online_record import OnlineSettings, StateSettings
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.certificates import Certificate
 from cbfgen.problem.moving_signals import moving_signals
@@ -49,20 +49,6 @@ LEAST_RECENT_LEFT = math.exp(-1)
 _SAMPLES = 600
 
 
-class OnlineSettings(TypedDict):
-    states: dict[str, StateSettings]
-    barriers: dict[str, BarrierSettings]
-    input_periods: dict[str, int]
-    input_lags: dict[str, float]
-    """The dead time and lag over which the states that each input drives are predicted."""
-    stand_ins: dict[str, float]
-    """For each input, the factor on its last command less the mean of recent ones, which is allowed for as a push."""
-    signal_leads: dict[str, float]
-    """The seconds by which each signal that has a rate is moved on."""
-    strides: int
-    """The steps of integration over the dead time."""
-
-
 def whole_periods(actuator: Actuator, dt: float) -> tuple[int, float]:
     """The dead time in whole periods, and the lag with what is left of the dead time added."""
     periods = math.floor(actuator["delay"] / dt + 1e-6)
@@ -70,19 +56,16 @@ def whole_periods(actuator: Actuator, dt: float) -> tuple[int, float]:
     return periods, actuator["lag"] + (rest if rest > 1e-6 * dt else 0.0)
 
 
-def with_online_settings(model: Model, runs: Sequence[Run], actuators: Mapping[str, Actuator]) -> Model:
-    """The model with the actuators in its summary, and with [online] also the settings that follow from them."""
-    summary = model.summary.copy()
-    summary["actuators"] = dict(actuators)
-    summary["warnings"] = [*actuator_warnings(model.problem, actuators), *model.warnings]
-    if model.problem.online is not None:
-        summary["online"] = tune(model, runs, actuators)
-        summary["warnings"] += _disparities(model.problem, actuators, summary["online"])
-    return replace(model, summary=summary)
-
-
-def tune(model: Model, runs: Sequence[Run], actuators: Mapping[str, Actuator]) -> OnlineSettings:
+def with_online_settings(model: Model, runs: Sequence[Run]) -> Model:
     """`runs` hold the acting inputs. Without any, the operating range and the limits stand in for them."""
+    if model.problem.online is None:
+        return model
+    settings = _settings(model, runs)
+    warnings = [*model.warnings, *_disparities(model.problem, model.actuators, settings)]
+    return with_warnings(replace(model, online=settings), warnings)
+
+
+def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     problem, count, dt = model.problem, len(model.problem.states), model.problem.dt
     logs = Roughness(model, runs) if runs else None
     x, u = possible = _possible(problem)
@@ -100,7 +83,7 @@ def tune(model: Model, runs: Sequence[Run], actuators: Mapping[str, Actuator]) -
     is_driven = _occurs(drives.T)
 
     groups = _groups(_occurs(jacobians), drives, involved)
-    own = np.array([whole_periods(actuators[variable.name], dt) for variable in problem.inputs])
+    own = np.array([whole_periods(model.actuators[variable.name], dt) for variable in problem.inputs])
     periods, lags = np.array([own[groups[count:] == group].max(axis=0, initial=0) for group in groups]).T
     effects = np.maximum(
         _effects(problem, x, u, is_driven), LEAST_EFFECT * _effects(problem, *possible, is_driven)

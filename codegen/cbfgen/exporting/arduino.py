@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError
 from cbfgen.firmware.image import server_files
-from cbfgen_runtime.manifest import Manifest
-from cbfgen_runtime.online import MOST_SKIPPED, has_online_step
+from cbfgen_runtime.filter import MOST_SKIPPED
+from cbfgen_runtime.manifest import Manifest, has_online_step
 
 # Headers of the Arduino core, which Windows and macOS find whatever their case.
 _CORE_HEADERS = {"arduino", "binary", "client", "new", "print", "printable", "server", "stream", "udp"}

@@ -9,8 +9,7 @@ from typing import Any
 from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError
 from cbfgen.exporting.binaries import binaries
-from cbfgen_runtime.manifest import Manifest
-from cbfgen_runtime.online import has_online_step
+from cbfgen_runtime.manifest import Manifest, has_online_step
 from cbfgen_runtime.record import unused_names
 from cbfgen_runtime.status import MEANINGS
 

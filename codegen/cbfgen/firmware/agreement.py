@@ -6,8 +6,8 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen_runtime import Batch, Filter, OnlineFilter, Status
+from cbfgen_runtime.filter import for_new_run
 from cbfgen_runtime.link import Reply
-from cbfgen_runtime.online import for_new_run
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 """On an input, over the larger of its size and its typical size.

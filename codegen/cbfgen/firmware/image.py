@@ -10,9 +10,9 @@ from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError
 from cbfgen.firmware.emulator import ICOUNT_SHIFT, MACHINE
 from cbfgen.firmware.tools import COMPILER, SIZE, run
+from cbfgen_runtime.filter import MOST_SKIPPED
 from cbfgen_runtime.frames import ONLINE_VERSION, VERSION, Kind
-from cbfgen_runtime.manifest import Manifest
-from cbfgen_runtime.online import MOST_SKIPPED, has_online_step
+from cbfgen_runtime.manifest import Manifest, has_online_step
 
 FLAGS = (
     *("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"),

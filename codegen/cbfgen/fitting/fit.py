@@ -1,6 +1,6 @@
 """From a problem and its logs to a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +14,9 @@ from cbfgen.fitting.findings.diagnostics import diagnose, worsened
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
 from cbfgen.fitting.summarise import summarise
-from cbfgen.learning.actuator import Actuator, acting_runs
+from cbfgen.learning.actuator import acting_runs, actuator_warnings
 from cbfgen.learning.gp import priors
 from cbfgen.learning.gp.posterior import Kernel
-from cbfgen.learning.gp.processes import learn_regions
 from cbfgen.learning.identification import find_actuators
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
 from cbfgen.learning.labels.labels import Labels, Steps, one_step, window_steps, windowed
@@ -26,6 +25,7 @@ from cbfgen.learning.labels.window import choose_window
 from cbfgen.learning.learned_states import learning_states, with_poses, wrong_states
 from cbfgen.learning.model import Model, barrier_scales, with_warnings
 from cbfgen.learning.model_file import ModelSource, load_model
+from cbfgen.learning.processes import learn_regions
 from cbfgen.logs.reading import LogSource, as_list, read_runs
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.channels import driven_states
@@ -73,20 +73,21 @@ class _Labelled:
 def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None) -> Model:
     actuators = find_actuators(problem, runs)
     acting = acting_runs(problem, runs, actuators)
-    model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), ())
-    model = _learned(model, acting, actuators, earlier) if acting else _nominal(model, actuators)
-    model = with_online_settings(model, acting, actuators)
+    model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), (), actuators=actuators)
+    model = _learned(model, acting, earlier) if acting else _nominal(model)
+    model = with_warnings(
+        model, [*actuator_warnings(problem, actuators), *model.problem.warnings, *model.warnings]
+    )
+    model = with_online_settings(model, acting)
     return with_warnings(model, [*worsened(model), *model.warnings])
 
 
-def _nominal(model: Model, actuators: Mapping[str, Actuator]) -> Model:
-    model = with_automatic_rates(model, actuators, np.zeros(len(model.problem.states)))
-    return replace(model, summary=summarise(model))
+def _nominal(model: Model) -> Model:
+    model = with_automatic_rates(model, model.actuators, np.zeros(len(model.problem.states)))
+    return replace(model, figures=summarise(model))
 
 
-def _learned(
-    model: Model, runs: Sequence[Run], actuators: Mapping[str, Actuator], earlier: Model | None
-) -> Model:
+def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
     """`runs` hold the acting inputs."""
     problem = model.problem
     found = _label_wrong_states(problem, runs) if problem.learning.is_automatic else _label(problem, runs)
@@ -101,13 +102,12 @@ def _learned(
     problem, regions, at_best = learn_regions(problem, labels, sizes, found.noise, starts)
     model = replace(model, problem=problem, input_sizes=sizes, regions=regions)
     findings = _findings(replace(model, regions=at_best), runs, found)
-    model = with_automatic_rates(model, actuators, found.sensor_noise)
+    model = with_automatic_rates(model, model.actuators, found.sensor_noise)
 
-    summary = summarise(model, labels)
-    summary["window"], summary["steps_left_out"] = found.window, found.steps.left_out
-    summary["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
-    summary["warnings"] += findings
-    return replace(model, summary=summary)
+    figures = summarise(model, labels)
+    figures["window"], figures["steps_left_out"] = found.window, found.steps.left_out
+    figures["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
+    return replace(model, figures=figures, findings=tuple(findings))
 
 
 def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[str]:

@@ -4,25 +4,24 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.fitting.findings.between_samples import extreme_use, falls_between_samples, ordinary_use
-from cbfgen.learning.fit_summary import ChannelSummary, FitSummary, RegionSummary, UnlabelledStrip
+from cbfgen.learning.fit_summary import ChannelSummary, FitFigures, RegionSummary, UnlabelledStrip
 from cbfgen.learning.labels.labels import Labels, rms
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.conditions import compared
 from cbfgen.problem.problem import Problem
 
 
-def summarise(model: Model, labels: Labels | None = None) -> FitSummary:
-    """All that follows from the model and its labels. The warnings are the problem's alone."""
+def summarise(model: Model, labels: Labels | None = None) -> FitFigures:
+    """All that follows from the model and its labels."""
     problem = model.problem
     use = ordinary_use(problem) if labels is None else (labels.x, labels.u)
     falls = falls_between_samples(problem, *(use or extreme_use(problem)))
-    summary: FitSummary = {
+    summary: FitFigures = {
         "regions": {} if labels is None else _regions(model, labels),
         "between_samples": {name: max(falls[k] for k in own) for name, own in problem.pieces.items()},
         "between_samples_at": "logs" if labels is not None else "plant" if use else "limits",
         "margins": {name: problem.barriers[own[0]].margin for name, own in problem.pieces.items()},
         "automatic_rates": {name: list(alphas) for name, alphas in problem.automatic_rates.items()},
-        "warnings": list(problem.warnings),
     }
     if labels is not None:
         summary["unlabelled_strips"] = _strips(problem, labels.x)

@@ -1,11 +1,9 @@
-"""The keys of a fit's summary, which a model file stores and `build` returns."""
+"""The keys of a fit's summary, which `build` returns."""
 
-from typing import TYPE_CHECKING, Literal, NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from cbfgen.learning.actuator import Actuator
-
-if TYPE_CHECKING:
-    from cbfgen.design.online_settings import OnlineSettings
+from cbfgen.learning.online_record import OnlineSettings
 
 
 class ChannelSummary(TypedDict):
@@ -37,21 +35,21 @@ class RunCounts(TypedDict):
     """The log's rows that were left out, by reason."""
 
 
-class FitSummary(TypedDict):
+class FitFigures(TypedDict):
+    """They describe a fit to its user. No filter depends on them."""
+
     regions: dict[str, RegionSummary]
     """Empty for the nominal filter."""
     between_samples: dict[str, float]
     """By barrier, about how far h can fall while an input is held."""
     margins: dict[str, float]
     """By barrier, as the problem states them."""
-    warnings: list[str]
 
-    # A model file of format 1 lacks these three.
+    # A model file of format 1 lacks these two.
     between_samples_at: NotRequired[Literal["logs", "plant", "limits"]]
     """Where the states and inputs for `between_samples` came from."""
     automatic_rates: NotRequired[dict[str, list[str]]]
     """The class-K functions of each barrier with rate = "auto"."""
-    actuators: NotRequired[dict[str, Actuator]]
 
     # A fit without logs lacks these four.
     window: NotRequired[float]
@@ -61,5 +59,10 @@ class FitSummary(TypedDict):
     """The logs' steps that gave no label, by reason."""
     runs: NotRequired[list[RunCounts]]
 
-    online: NotRequired["OnlineSettings"]
+
+class FitSummary(FitFigures):
+    warnings: list[str]
+    actuators: NotRequired[dict[str, Actuator]]
+    """A model file of format 1 lacks them."""
+    online: NotRequired[OnlineSettings]
     """With [online], what the online step was tuned to."""

@@ -1,15 +1,17 @@
 """A trained model: the problem, and for each region its labels and a GP for each channel."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.fit_summary import FitSummary
+from cbfgen.learning.actuator import Actuator
+from cbfgen.learning.fit_summary import FitFigures, FitSummary
 from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.posterior import Posterior
 from cbfgen.learning.labels.labels import Labels
+from cbfgen.learning.online_record import OnlineSettings
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import sample, with_full_slots
 
@@ -48,16 +50,32 @@ class Model:
     """The typical size of each entry of y."""
     regions: tuple[Learned, ...]
     """Empty for the nominal filter."""
-    summary: FitSummary = field(
-        default_factory=lambda: FitSummary(regions={}, between_samples={}, margins={}, warnings=[])
+    figures: FitFigures = field(
+        default_factory=lambda: FitFigures(regions={}, between_samples={}, margins={})
     )
+
+    # Each field from here on is an optional section of the model file: see SECTIONS in model_file.py.
+    findings: tuple[str, ...] = ()
+    actuators: Mapping[str, Actuator] = field(default_factory=dict)
+    """By input, in the problem's order. A model of format 1 has none."""
+    online: OnlineSettings | None = None
+    """None without [online]."""
 
     def __repr__(self) -> str:
         return f"<Model of {self.problem.name}, {sum(len(region.labels) for region in self.regions)} labels>"
 
     @property
+    def summary(self) -> FitSummary:
+        summary: FitSummary = {**self.figures, "warnings": self.warnings}
+        if self.actuators:
+            summary["actuators"] = dict(self.actuators)
+        if self.online:
+            summary["online"] = self.online
+        return summary
+
+    @property
     def warnings(self) -> list[str]:
-        return list(self.summary["warnings"])
+        return list(self.findings)
 
     @property
     def logged_states(self) -> Array:
@@ -66,7 +84,7 @@ class Model:
 
 def with_warnings(model: Model, warnings: Iterable[str]) -> Model:
     """The model with these in place of its warnings."""
-    return replace(model, summary={**model.summary, "warnings": list(warnings)})
+    return replace(model, findings=tuple(warnings))
 
 
 def coordinates(problem: Problem, channel: int, x: Array) -> Array:

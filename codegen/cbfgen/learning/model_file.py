@@ -6,8 +6,8 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,18 @@ from cbfgen.problem.load import build_problem
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 2**31
+SECTIONS: dict[str, Callable[[Any], Any]] = {
+    "findings": tuple,
+    "actuators": dict,
+    "online": dict,
+}
+"""The optional fields of `Model`, each with the function that makes it from its JSON.
+
+A field may hold plain data, dataclasses and arrays. An empty one is left out of the file. So a new section needs no
+new format: older files lack it, and an older cbfgen refuses just those files that have it.
+"""
 
 ModelSource = Model | str | os.PathLike[str]
 Arrays = Mapping[str, Any]
@@ -55,10 +65,11 @@ def model_bytes(model: Model) -> bytes:
     """The same model always gives the same bytes."""
     header = {
         "problem": model.problem.definition,
-        "problem_format": 1 if model.problem.is_format_1 else FORMAT,
+        "problem_format": 1 if model.problem.is_format_1 else 2,
         "derived_alphas": model.problem.automatic_rates,
         "scales": model.scales,
-        "summary": model.summary,
+        "figures": model.figures,
+        "sections": {name: section for name in SECTIONS if (section := getattr(model, name))},
         "channels": [
             {"name": c.name, "serves": c.serves, "features": [v.name for v in c.features]}
             for c in model.problem.channels
@@ -66,7 +77,7 @@ def model_bytes(model: Model) -> bytes:
     }
     arrays = {
         "cbfgen_format": np.array(FORMAT),
-        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "header": np.frombuffer(json.dumps(header, default=_plain).encode(), dtype=np.uint8),
         "input_sizes": model.input_sizes,
     }
     for c, channel in enumerate(model.problem.channels):
@@ -104,17 +115,21 @@ def load_model(source: ModelSource) -> Model:
         return source
     path = Path(source) / "model.npz" if Path(source).is_dir() else Path(source)
     arrays = _read(path)
-    header = json.loads(arrays["header"].tobytes())
+    header = _migrated(json.loads(arrays["header"].tobytes()), int(arrays["cbfgen_format"]))
+    if unknown := sorted(header["sections"].keys() - SECTIONS.keys()):
+        raise ModelError(
+            f"{path}: it has the section '{unknown[0]}', which this cbfgen does not know. Upgrade cbfgen."
+        )
     problem = build_problem(
         Document(
             str(path),
             header["problem"],
-            derived_alphas=header.get("derived_alphas", {}),
-            is_format_1=header.get("problem_format", arrays["cbfgen_format"]) == 1,
+            derived_alphas=header["derived_alphas"],
+            is_format_1=header["problem_format"] == 1,
         )
     )
     if "0.x" in arrays:
-        problem = _with_stored_channels(problem, header.get("channels"), arrays)
+        problem = _with_stored_channels(problem, header["channels"], arrays)
     regions = []
     for r in range(len(problem.regions.names) if "0.x" in arrays else 0):
         labels = _rebuilt(Labels, arrays, f"{r}.")
@@ -133,7 +148,26 @@ def load_model(source: ModelSource) -> Model:
             own = (arrays[prefix + name][()] for name in _OWN)
             processes.append(Process(posterior, _rebuilt(Basis, arrays, prefix), *own))
         regions.append(Learned(labels, tuple(processes)))
-    return Model(problem, tuple(header["scales"]), arrays["input_sizes"], tuple(regions), header["summary"])
+    sections = {name: SECTIONS[name](section) for name, section in header["sections"].items()}
+    return Model(
+        problem, tuple(header["scales"]), arrays["input_sizes"], tuple(regions), header["figures"], **sections
+    )
+
+
+def _migrated(header: dict[str, Any], version: int) -> dict[str, Any]:
+    """The header in today's format. Formats 1 and 2 kept the figures and the sections together, as "summary"."""
+    if version >= 3:
+        return header
+    figures = header.pop("summary")
+    sections = {name: figures.pop(name) for name in ("actuators", "online") if name in figures}
+    sections["findings"] = figures.pop("warnings")
+    not_in_format_1 = {"problem_format": version, "derived_alphas": {}, "channels": None}
+    return not_in_format_1 | header | {"figures": figures, "sections": sections}
+
+
+def _plain(value: Any) -> Any:
+    """A section's array or dataclass, as JSON can hold it."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else asdict(value)
 
 
 def _with_stored_channels(problem: Problem, stored: list[dict[str, Any]] | None, arrays: Arrays) -> Problem:

@@ -14,7 +14,7 @@ import numpy as np
 from cbfgen.errors import ProblemError
 from cbfgen.problem.algebra.conditions import all_of, compared, negation
 from cbfgen.problem.barriers.certificates import Certificate, Flow
-from cbfgen.problem.barriers.checks import behaviour_warnings, check_wraps, form_warnings
+from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.problem import Problem
@@ -43,6 +43,7 @@ from cbfgen.problem.reading.load_robot import (
 )
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.problem.reading.scope import Scope
+from cbfgen.problem.reading.wraps import check_wraps
 from cbfgen.problem.regions import Regions
 from cbfgen.problem.variables import Variable, describe
 

@@ -33,9 +33,9 @@ class Judgement:
 
 def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     problem = model.problem
-    acting = acting_runs(problem, runs, model.summary.get("actuators", {}))
+    acting = acting_runs(problem, runs, model.actuators)
     steps = one_step(problem, acting, watched_quantities(problem))
-    window = model.summary.get("window", problem.learning.window)
+    window = model.figures.get("window", problem.learning.window)
     window = choose_window(problem, steps) if window is None else window
     labels = windowed(problem, steps, window)
     if not len(labels):

@@ -21,7 +21,8 @@ from cbfgen.problem.variables import wrap
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, MOST_FALLBACK_SHARE, Outcome, find_stall
 from cbfgen.simulation.plant import Dynamics, Simulator
 from cbfgen_runtime import Filter, OnlineResult, Status, load
-from cbfgen_runtime.online import for_new_run, has_online_step
+from cbfgen_runtime.filter import for_new_run
+from cbfgen_runtime.manifest import has_online_step
 from cbfgen_runtime.record import unused_names
 
 Controller = Callable[[float, Array, Array], tuple[Array, int]]

@@ -30,7 +30,7 @@ from cbfgen.simulation.closed_loop import (
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, Outcome
 from cbfgen.simulation.plant import Dynamics, Simulator
 from cbfgen_runtime import Filter, OnlineFilter, Status
-from cbfgen_runtime.online import for_new_run
+from cbfgen_runtime.filter import for_new_run
 
 MAX_EPISODES = 10
 

@@ -9,10 +9,10 @@ import sympy as sp
 
 from cbfgen.arrays import Array
 from cbfgen.problem.algebra.conditions import Condition, Positive
-from cbfgen.problem.algebra.convex import MAX_CONSTRAINTS, Splitter
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.barriers.certificates import Affine
 from cbfgen.problem.constraints import Constraint, Constraints
+from cbfgen.problem.convex import MAX_CONSTRAINTS, Splitter
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.regions import Regions

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.learning.explicit_features import Explicit, choose_features
 from cbfgen.learning.gp import beta, priors
 from cbfgen.learning.gp.basis import Band, TooManyCentresError, project
-from cbfgen.learning.gp.explicit import Explicit, choose_features
 from cbfgen.learning.gp.extent import extent_of
 from cbfgen.learning.gp.posterior import Kernel, Posterior
 from cbfgen.learning.gp.regression import IMMATERIAL
