@@ -1,0 +1,117 @@
+"""The learned machine: the mean of its motion, the band about that, its Jacobian, and a step forward."""
+
+import numpy as np
+import sympy as sp
+
+from cbfgen.arrays import Array, Indices
+from cbfgen.learning.model import Model, coordinates
+from cbfgen.problem.algebra.numeric import runge_kutta
+from cbfgen.problem.barriers.channels import driven_states, sources_of
+from cbfgen.problem.moving_signals import moving_signals
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import wrap
+
+# Central differences over this share of a range balance rounding against curvature.
+_NUDGE = 1e-6
+
+
+class Dynamics:
+    """dx/dt = coefficients(x) @ y, within a band of sqrt(y' spreads(x) y), where y = [1, u].
+
+    Its methods take N states, shape (N, variables), with the signals after the states. `regions` has the index of
+    the region whose model each is to follow; by default, the first that holds there.
+
+    Args:
+        machine: a model, or a problem for its nominal dynamics.
+        barrier: where the GPs are on certificates, the barrier whose GP counts. Without one, such GPs are left out.
+    """
+
+    def __init__(self, machine: Model | Problem, barrier: int | None = None) -> None:
+        problem = self.problem = machine if isinstance(machine, Problem) else machine.problem
+        is_learned = isinstance(machine, Model) and (problem.learning.shared or barrier is not None)
+        self._learned = machine.regions if isinstance(machine, Model) and is_learned else ()
+        self._barrier = barrier or 0
+        rates, still = moving_signals(problem), [sp.S.Zero] * len(problem.inputs)
+        self._moving = [*range(len(problem.states)), *rates]
+        rows = [*problem.dynamics, *((rate, *still) for rate in rates.values())]
+        self._nominal = problem.evaluator([term for row in rows for term in row])
+        self._gradient = problem.evaluator(problem.barriers[self._barrier].gradient)
+
+    def regions(self, x: Array) -> Indices:
+        return self.problem.regions.holding(wrap(self.problem.variables, x)).argmax(axis=1)
+
+    def coefficients(self, x: Array, regions: Indices | None = None) -> Array:
+        """Of y in the mean derivative of each variable. Shape (N, variables, m+1)."""
+        problem, x = self.problem, wrap(self.problem.variables, x)
+        terms = len(problem.inputs) + 1
+        found = np.zeros((*x.shape, terms))
+        found[:, self._moving] = self._nominal(x).reshape(len(x), len(self._moving), terms)
+        for region, c, rows, shares in self._processes(x, regions):
+            error = self._learned[region].processes[c].posterior.mean(coordinates(problem, c, x[rows]))
+            found[rows, : len(problem.states)] += shares[:, :, None] * error[:, None]
+        return found
+
+    def mean(self, x: Array, u: Array, regions: Indices | None = None) -> Array:
+        """dx/dt. Shape (N, variables)."""
+        return np.einsum("nki,ni->nk", self.coefficients(x, regions), with_one(u))
+
+    def spreads(self, x: Array, regions: Indices | None = None) -> Array:
+        """The squared band of each state's derivative, as a form in y. Shape (N, states, m+1, m+1)."""
+        problem, x = self.problem, wrap(self.problem.variables, x)
+        terms = len(problem.inputs) + 1
+        found = np.zeros((len(x), len(problem.states), terms, terms))
+        for region, c, rows, shares in self._processes(x, regions):
+            process = self._learned[region].processes[c]
+            covariance = process.posterior.predict(coordinates(problem, c, x[rows]))[1]
+            covariance[:, 0, 0] += process.added_noise
+            found[rows] += (process.beta * shares[:, :, None, None]) ** 2 * covariance[:, None]
+        return found
+
+    def band(self, x: Array, u: Array, regions: Indices | None = None) -> Array:
+        """How far each state's derivative may be from its mean. Shape (N, states)."""
+        y = with_one(u)
+        return np.sqrt(np.maximum(np.einsum("ni,nkij,nj->nk", y, self.spreads(x, regions), y), 0))
+
+    def jacobian(self, x: Array, u: Array, regions: Indices | None = None) -> Array:
+        """Of the states' mean derivatives by the states. Shape (N, states, states)."""
+        count = len(self.problem.states)
+        regions = self.regions(x) if regions is None else regions
+        nudges = _NUDGE * np.diag([variable.span for variable in self.problem.variables])[:count]
+        points = (x[:, None] + np.vstack([nudges, -nudges])).reshape(-1, x.shape[1])
+        means = self.mean(points, np.repeat(u, 2 * count, axis=0), np.repeat(regions, 2 * count))
+        above, below = means[:, :count].reshape(len(x), 2, count, count).swapaxes(0, 1)
+        return (above - below).swapaxes(1, 2) / (2 * nudges.sum(axis=1))
+
+    def step(self, x: Array, u: Array, seconds: Array | float, regions: Indices | None = None) -> Array:
+        """The states after `u` has acted for so long, by one fourth-order step of the mean."""
+        return runge_kutta(lambda at: self.mean(at, u, regions), x, seconds)
+
+    def _processes(self, x: Array, regions: Indices | None) -> list[tuple[int, int, Indices, Array]]:
+        """Each GP that counts: its region and channel, the rows of x that it serves, and their `_shares` of it."""
+        if not self._learned:
+            return []
+        regions = self.regions(x) if regions is None else regions
+        served = {region: np.flatnonzero(regions == region) for region in np.unique(regions).tolist()}
+        return [
+            (region, c, rows, shares[rows])
+            for c, shares in self._shares(x).items()
+            for region, rows in served.items()
+        ]
+
+    def _shares(self, x: Array) -> dict[int, Array]:
+        """For each channel, how much of its error each state's derivative has. Shapes (N, states).
+
+        A certificate's GP does not say which state is wrong. Its error is put down to the states that inputs drive.
+        """
+        problem, names = self.problem, np.array([state.name for state in self.problem.states])
+        if problem.learning.shared:
+            return {c: np.tile(names == one.name, (len(x), 1)) for c, one in enumerate(problem.channels)}
+        channel, sign = sources_of(problem.channels)[len(problem.goals) + self._barrier]
+        slopes = np.nan_to_num(self._gradient(x)) * np.isin(names, driven_states(problem.flow))
+        squares = np.maximum((slopes**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        return {channel: sign * slopes / squares}
+
+
+def with_one(u: Array) -> Array:
+    """y = [1, u], along the last axis."""
+    return np.concatenate([np.ones((*u.shape[:-1], 1)), u], axis=-1)
