@@ -2,8 +2,8 @@
 
 python benchmarks/firmware.py [EXAMPLE...]
 
-Each is learned on its [plant], and built in float32. The paper's cruise control is also built in float64, and the
-planar robot also without [online].
+Each is learned on its [plant], and built in float32. The paper's cruise control is also built in float64 and with
+the default GP, and the planar robot also without [online].
 """
 
 import sys
@@ -16,7 +16,7 @@ from common import ROOT, example, header, row
 EXAMPLES = ROOT / "examples"
 
 
-def show(name, problem, reals):
+def show(name, problem, reals, note=""):
     with tempfile.TemporaryDirectory() as scratch:
         cbfgen.learn(problem, learned := Path(scratch, "learned"))
         for real in reals:
@@ -25,7 +25,12 @@ def show(name, problem, reals):
             counts = [result[part][size] for part in ("filter", "firmware") for size in ("flash", "ram")]
             counts += [result["worst_step"], result["slowest_found"]["time"]]
             step = f"{'online' if manifest['online'] else 'plain'}, {real}"
-            row(f"`{name}`", step, *(f"{count:,}" for count in counts), "yes" if result["passed"] else "no")
+            row(
+                f"`{name}`{note}",
+                step,
+                *(f"{count:,}" for count in counts),
+                "yes" if result["passed"] else "no",
+            )
 
 
 def plain_robot():
@@ -46,6 +51,9 @@ def main() -> None:
     )
     for name in names:
         show(name, EXAMPLES / name / "problem.toml", ["float32", "float64"] if name == "acc" else ["float32"])
+        if name == "acc":
+            learning = example(name)["learning"] | {"gp": "auto"}
+            show(name, example(name) | {"learning": learning}, ["float32"], ' with `gp = "auto"`')
         if name == "robot":
             show(name, plain_robot(), ["float32"])
 

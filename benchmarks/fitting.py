@@ -1,4 +1,4 @@
-"""Wall time and peak memory of whole commands, imports included, beside a plain GPyTorch fit.
+"""CPU time and peak memory of whole commands, imports included, beside a plain GPyTorch fit of the same GPs.
 
 python benchmarks/fitting.py
 """
@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 CBFGEN = [sys.executable, "-m", "cbfgen"]
@@ -15,12 +14,11 @@ PROBLEMS = Path(__file__).parent.parent / "examples"
 
 
 def measure(*command):
-    """Seconds and megabytes. This process stays small, since a child's peak starts from its parent's."""
-    start = time.perf_counter()
+    """Seconds of CPU, and megabytes. This process stays small, since a child's peak starts from its parent's."""
     process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, command
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def write_log(path, rows):
@@ -46,45 +44,58 @@ def write_log(path, rows):
     pd.DataFrame({"time": time_ + 5 * lap, "p": p, "v": v + noise, "z": z, "u": u}).to_csv(path, index=False)
 
 
-def plain_gpytorch():
-    """Two GPs with the same kernel on all 1,000 labels, for as many gradient steps as cbfgen takes."""
+def plain_gpytorch(path, most):
+    """The four GPs of a model of the cruise control, on up to `most` of each region's labels, for as many steps."""
     import gpytorch
+    import numpy as np
     import torch
 
     from cbfgen.learning.gp.training import STEPS, BatchGP
 
-    torch.manual_seed(0)
-    model = BatchGP(torch.randn(2, 1000, 4).double(), torch.randn(2, 1000).double(), coordinates=2, terms=2)
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-    for _ in range(STEPS):
-        optimiser.zero_grad()
-        (-likelihood(model(*model.train_inputs), model.train_targets).sum()).backward()
-        optimiser.step()
+    stored = np.load(path)
+    for region in "01":
+        x, u, labels = (stored[f"{region}.{name}"] for name in ("x", "u", "residual"))
+        rows = np.linspace(0, len(x) - 1, min(len(x), int(most))).astype(int)
+        inputs = np.column_stack(
+            [(x[:, :2] - x[:, :2].mean(0)) / x[:, :2].std(0), np.ones(len(x)), u / u.std()]
+        )
+        inputs, labels = (
+            torch.tensor(np.stack([inputs[rows]] * 2)),
+            torch.tensor((labels / labels.std(0))[rows].T),
+        )
+        model = BatchGP(inputs, labels, coordinates=2, terms=2)
+        likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+        for _ in range(STEPS):
+            optimiser.zero_grad()
+            (-likelihood(model(*model.train_inputs), model.train_targets).sum()).backward()
+            optimiser.step()
 
 
 def main(folder):
-    acc, default = PROBLEMS / "acc" / "problem.toml", folder / "default.toml"
+    def show(command, gp, figures):
+        print(f"| {command} | {gp} | {figures[0]:.3g} | {figures[1]:,.0f} |", flush=True)
+
+    acc, problem, model = PROBLEMS / "acc" / "problem.toml", folder / "problem.toml", folder / "model.npz"
     text = acc.read_text()
-    default.write_text(text[: text.index("[learning]")])
-    peer = measure(sys.executable, __file__, "plain_gpytorch")
-    results = {"GPyTorch on all of 1,000 labels": peer}
-    for rows, problem in ((1003, acc), (100_000, default), (1_000_000, default)):
+    print("| Command | GP | Seconds of CPU | Peak MB |\n|---|---|---|---|")
+    for rows, kinds in ((1003, ("paper", "auto")), (100_000, ("paper", "auto")), (1_000_000, ("auto",))):
         measure(sys.executable, __file__, "write_log", log := folder / f"{rows}.csv", rows)
-        results[f"`fit`, {round(rows, -2):,} rows"] = measure(
-            *CBFGEN, "fit", problem, log, "-o", folder / "model.npz"
-        )
+        for gp in kinds:
+            is_short = rows < 2000
+            settings = text if is_short else text[: text.index("[learning]")] + '[learning]\ngp = "paper"\n'
+            problem.write_text(settings.replace('gp = "paper"', f'gp = "{gp}"'))
+            show(f"`fit`, {round(rows, -2):,} rows", gp, measure(*CBFGEN, "fit", problem, log, "-o", model))
+            if is_short and gp == "paper":
+                for labels, most in (("250 labels of each region", 250), ("all labels", rows)):
+                    peer = measure(sys.executable, __file__, "plain_gpytorch", model, most)
+                    show(f"GPyTorch alone, on {labels}", gp, peer)
     os.environ["CBFGEN_CACHE"] = str(folder / "cache")
-    results["`demo`"] = measure(*CBFGEN, "demo", "-o", folder / "demo")
-    results["`compare` on the cruise control"] = measure(*CBFGEN, "compare", acc, "-o", folder / "compare")
-    results["`--help`"] = measure(*CBFGEN, "--help")
-    print(
-        "| Command | Seconds | Peak MB | Time over GPyTorch's | Memory over GPyTorch's |\n" + "|---" * 5 + "|"
+    show("`demo`", "paper", measure(*CBFGEN, "demo", "-o", folder / "demo"))
+    show(
+        "`compare` on the cruise control", "paper", measure(*CBFGEN, "compare", acc, "-o", folder / "compare")
     )
-    for name, (seconds, memory) in results.items():
-        print(
-            f"| {name} | {seconds:.3g} | {memory:,.0f} | {seconds / peer[0]:.2f} | {memory / peer[1]:.2f} |"
-        )
+    show("`--help`", "", measure(*CBFGEN, "--help"))
 
 
 if __name__ == "__main__":

@@ -14,11 +14,13 @@ from cbfgen.simulation.plant import Simulator
 from common import example, header, row
 
 PATCHES = {"110 to 250 m": "acc", "15 to 25 m": "acc_short_patch"}
-SEEDS = range(10)
+SEEDS = range(5)
 
 
-def simulator(name, noise=0.0, **tables):
-    definition = example(name) | tables
+def simulator(name, noise=0.0, **learning):
+    """With noise, the learning settings that are not given here are the defaults. Without, they are the paper's."""
+    definition = example(name)
+    definition["learning"] = learning if noise else definition["learning"] | learning
     definition["plant"]["noise"] = {"v": noise}
     return Simulator(cbfgen.load_problem(definition))
 
@@ -60,20 +62,11 @@ def main():
         "Input variation, kN",
         "Samples; episodes",
     )
-    for patch, name in PATCHES.items():
-        show(patch, [run_controllers(simulator(name), 0)[0]])
-    show(
-        "110 to 250 m, feature v only",
-        [run_controllers(simulator("acc", learning=example("acc")["learning"] | {"features": ["v"]}), 0)[0]],
-    )
-    show(
-        "110 to 250 m, single GP with features", [run_controllers(simulator("acc"), 0, kernel_only=False)[0]]
-    )
-    for patch, name in PATCHES.items():
-        show(
-            f"{patch}, noise, defaults",
-            [run_controllers(simulator(name, 0.002, learning={}), seed)[0] for seed in SEEDS],
-        )
+    for gp in ("paper", "auto"):
+        for patch, name in PATCHES.items():
+            show(f"`{gp}`, {patch}", [run_controllers(simulator(name, gp=gp), 0)[0]])
+        noisy = simulator("acc", 0.002, gp=gp)
+        show(f"`{gp}`, 110 to 250 m, noise", [run_controllers(noisy, seed)[0] for seed in SEEDS])
 
     print()
     header("Rule, norm_bound = 2", "Beta of the barrier, ice and dry")

@@ -153,6 +153,11 @@ def planar(inputs=2, barriers=3, samples=400, ripple=0.3):
     return model, states, random.uniform(-10, 10, (STATES, inputs))
 
 
+def default_cruise_control():
+    """With the default GP in place of the paper's."""
+    return example("acc") | {"learning": example("acc")["learning"] | {"gp": "auto"}}
+
+
 def cruise_control():
     model = cbfgen.load_model(ROOT / "generated" / "acc")
     x, u_ref = near_closed_loop(model)
@@ -166,7 +171,8 @@ def cruise_control():
             [peer(state) for state in x[:50]], expected.step_many(x[:50]).u, rtol=0.05, atol=100
         )
     cases = [in_c(model, x, u_ref, **options) for options in SOLVERS.values()]
-    show("Cruise control", [*SOLVERS, "GPyTorch with CVXPY"], timed(*cases, in_python(paper, x[:200])))
+    cases += [in_python(paper, x[:200]), in_c(learned(default_cruise_control()), x, u_ref)]
+    show("Cruise control", [*SOLVERS, "GPyTorch with CVXPY", 'C, default, with `gp = "auto"`'], timed(*cases))
     note_failures("Cruise control", model, x, u_ref)
     ways = ["**`step`, learning included**", "CBFpy, nominal QP only", "the same with its ElastiQP option"]
     show("The same from Python", ways, timed(*(in_python(step, x) for step in (ours.step, *others))))
@@ -211,7 +217,7 @@ def growth():
     series("Centres", {f"error with {k} rad/m": planar(ripple=k) for k in (0.1, 1, 2)})
     series("Noisy labels", {f"{2 * n:,}": planar(samples=n) for n in (200, 2000, 20000)})
     starts = [{"v": 14 + 0.5 * k, "z": 140 - 2 * k} for k in range(10)]
-    models = {f"{1000 * runs:,}": learned(example("acc"), starts[:runs]) for runs in (1, 10)}
+    models = {f"{1000 * runs:,}": learned(default_cruise_control(), starts[:runs]) for runs in (1, 10)}
     series(
         "Cruise-control labels", {count: (model, *near_closed_loop(model)) for count, model in models.items()}
     )

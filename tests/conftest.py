@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cbfgen
-from support import EXAMPLES, GENERATED, ROOT
+from support import EXAMPLES, GENERATED, ROOT, example
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -66,7 +66,10 @@ def data_dir():
 
 @pytest.fixture(scope="session")
 def example_bundle(shared_tmp):
-    """(name, **options) -> the folder of an example's learned bundle, made once. Do not change it."""
+    """(name, **options) -> the folder of an example's learned bundle, made once. Do not change it.
+
+    "acc" has the paper's kernels, and "acc_features" is the same car with the default GP, which needs none.
+    """
 
     def bundle(name, **options):
         folder = shared_tmp / "-".join(["example", name, *map(str, options.values())])
@@ -79,7 +82,10 @@ def example_bundle(shared_tmp):
             elif name == "acc":
                 cbfgen.generate(GENERATED, folder)
             else:
-                result = cbfgen.learn(EXAMPLES / name / "problem.toml", folder)
+                problem = EXAMPLES / name / "problem.toml"
+                if name == "acc_features":
+                    problem = example("acc", learning=example("acc")["learning"] | {"gp": "auto"})
+                result = cbfgen.learn(problem, folder)
                 assert result["passed"], result
         return folder
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cbfgen
+from cbfgen.learning.gp.candidates import fingerprints
 from cbfgen_runtime import load
 from support import ROOT
 
@@ -45,3 +46,14 @@ def test_stored_online_step_answers_as_it_did_from_the_bundle_and_from_its_model
         steps = [run.step(x, u_ref) for x, u_ref in zip(answers["x"], answers["u_ref"], strict=True)]
         assert [step.status for step in steps] == answers["status"]
         assert np.array([step.u for step in steps]) == pytest.approx(np.array(answers["u"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("folder", FIXTURES[1:], ids=lambda folder: folder.name)
+def test_features_are_found_again_by_values_that_another_processor_rounded(folder):
+    """A regressor takes up to some thousand operations, each rounded to 1e-16 of its largest term."""
+    problem = cbfgen.load_model(folder).problem
+    with np.load(folder / "model.npz") as stored:
+        for index, channel in enumerate(problem.channels):
+            values = stored[f"regressors.{index}"]
+            errors = np.abs(fingerprints(problem, channel.regressors) - values).max(axis=1)
+            assert (errors <= 1e-12 * np.abs(values).max(axis=1)).all()

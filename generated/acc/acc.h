@@ -65,8 +65,8 @@ typedef struct {
 #define ACC_LEVELS 1
 #define ACC_CHANNELS 2
 #define ACC_COORDINATES 2
-#define ACC_POINT 6
-#define ACC_MAX_ROWS 8
+#define ACC_POINT 2
+#define ACC_MAX_ROWS 16
 
 /* What follows from the problem's expressions at one state. */
 typedef struct {
@@ -85,9 +85,8 @@ typedef struct {
 
 typedef struct {
     acc_real rows[ACC_NY][ACC_MAX_ROWS];
-    acc_real novelty;
-    acc_real usual[ACC_NU];
-    acc_real scatter[ACC_NU];
+    acc_real kernel[ACC_MAX_ROWS];
+    acc_real phi[ACC_MAX_ROWS];
 } acc_gp_scratch;
 
 /* The solver's memory. No call reads what an earlier one left in it. */

@@ -32,10 +32,10 @@ static bool select_regions(const acc_terms *terms, acc_cones *cones)
 }
 
 /* The bounds on the blend e below. They keep the band moderate at inputs that are far from typical. */
-#define LEAST_BLEND 0.01
+#define LEAST_BLEND 0.1
 #define MOST_BLEND 3.0
 /* A diagonal that grows by this factor outweighs the rounding of every entry, and keeps the spread positive. */
-#define DIAGONAL_GROWTH (1.0 + (34.0 * ACC_ROUNDOFF))
+#define DIAGONAL_GROWTH (1.0 + (36.0 * ACC_ROUNDOFF))
 
 /* (a + b)^2 <= (1 + e) a^2 + (1 + 1/e) b^2 for every e > 0. This picks the e that suits a typical input. */
 static acc_real blend_of(const acc_residual *sum)

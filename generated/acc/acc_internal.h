@@ -54,32 +54,19 @@ acc_status acc_find_cones(acc_workspace *work, const acc_real x[ACC_NX]);
 
 #define ACC_LANES 8
 
-/* The explicit features. Each is a sum of values point[place] times entries of y. For each entry of y in turn:
- * the layout has the count of its values, their places, and how many of them reach each block of the factor's rows;
- * the table has their weights, and then those blocks, column by column. */
+/* One base kernel of one GP. Its table holds, for `count` centres: their coordinates, the whitening matrix,
+ * the weights, the rounding bounds, and its columns of the covariance's factor. */
 typedef struct {
-    const ACC_ROM int16_t *layout;
     const ACC_ROM acc_real *table;
-    int32_t rows; /* of the factor: the features, rounded up to whole blocks */
-} acc_features;
-
-/* The variance that a GP keeps beyond its logs; see add_doubt(). */
-typedef struct {
-    /* The logs' origin, their whitening matrix, and for each ball its centre, its squared radius, and the mean and
-     * variance of each input. GPs of states share the first one's, and are evaluated in order. */
-    const ACC_ROM acc_real *extent;
-    acc_real softness;
-    acc_real per_novelty;
-    acc_real most_state;
-    acc_real per_input;
-    acc_real least_precision[ACC_NU]; /* one over the largest doubt of each gain */
-    int32_t balls; /* 0 for a GP without doubt */
-} acc_doubt;
+    acc_real reach[ACC_COORDINATES];
+    acc_real missed_gain;
+    acc_real missed_floor;
+    int32_t count;
+} acc_base;
 
 typedef struct {
+    acc_base base[ACC_NY];
     acc_real noise; /* the variance that the band has everywhere, times beta squared */
-    acc_features features;
-    acc_doubt doubt;
 } acc_gp;
 
 /* By region, then by channel. */

@@ -18,34 +18,23 @@ void acc_find_terms(const acc_real x[ACC_NX], acc_terms *terms)
     terms->holds[1] = ((x[0] < 110.0) || (x[0] > 250.0)) ? 1U : 0U;
 
     /* Goal cruise: V = (v - v_d)**2 */
-    const acc_real t0 = 40.0 - (2.0 * x[1]);
-    const acc_real t1 = x[1] * x[1];
-    const acc_real t2 = (-9.523809523809524e-05) - (0.014285714285714285 * x[1]) - (0.002142857142857143 * t1);
-    const acc_real t3 = x[1] - 20.0;
-    terms->mean[0][0] = (t0 * t2) - (2.0 * (t3 * t3));
+    const acc_real t0 = x[1] * x[1];
+    const acc_real t1 = (-9.523809523809524e-05) - (0.014285714285714285 * x[1]) - (0.002142857142857143 * t0);
+    const acc_real t2 = x[1] - 20.0;
+    terms->mean[0][0] = ((40.0 - (2.0 * x[1])) * t1) - (2.0 * (t2 * t2));
     terms->mean[0][1] = 0.0380952380952381 - (0.0019047619047619048 * x[1]);
 
     /* Barrier headway: h = z - 1.6*v */
-    const acc_real t4 = 0.003428571428571429 * t1;
-    terms->mean[1][0] = 10.00015238095238 + (2.0 * x[2]) + t4 - (4.177142857142857 * x[1]);
+    const acc_real t3 = 10.00015238095238 + (2.0 * x[2]) + (0.003428571428571429 * t0) - (4.177142857142857 * x[1]);
+    terms->mean[1][0] = t3;
     terms->mean[1][1] = -0.0015238095238095239;
     terms->level[0] = x[2] - (1.6 * x[1]);
 
     /* The point that the GP of cruise sees */
-    const acc_real t5 = x[0] - 350.0;
-    const acc_real t6 = x[1] - 15.0;
     terms->point[0][0] = x[0];
     terms->point[0][1] = x[1];
-    terms->point[0][2] = t0;
-    terms->point[0][3] = t0 * t5;
-    terms->point[0][4] = t0 * t6;
-    terms->point[0][5] = (-0.002142857142857143) * t1 * t0;
 
     /* The point that the GP of headway sees */
     terms->point[1][0] = x[0];
     terms->point[1][1] = x[1];
-    terms->point[1][2] = 1.0;
-    terms->point[1][3] = t5;
-    terms->point[1][4] = t6;
-    terms->point[1][5] = t4;
 }

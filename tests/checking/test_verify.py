@@ -18,6 +18,8 @@ from support import GENERATED, cli, compiled, rippled_model, toy
         ("acc", {"solver": "cvxpygen"}),
         ("acc", {"posterior": "exact"}),
         ("acc", {"real": "float32"}),
+        ("acc_features", {"posterior": "exact"}),
+        ("acc_features", {"real": "float32"}),
         ("robot", {"solver": "cvxpygen"}),
         ("robot", {"real": "float32"}),
         ("arm", {"real": "float32"}),

@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -24,6 +25,10 @@ def test_demo_goes_from_an_unsafe_run_to_a_safe_one(tmp_path):
     ):
         assert words in done.stdout
     assert "generating C" in done.stderr
+    assert "training GPs 1 to 4 of 4" in done.stderr
+    assert "warning" not in done.stderr
+    cuts = json.loads((tmp_path / "demo" / "manifest.json").read_text())["compaction"]
+    assert [(cut["features"], all(cut["centres"])) for cut in cuts] == [(0, True)] * 4
     assert Image.open(tmp_path / "demo" / "demo.png").width > 800
     assert cli_json("simulate", tmp_path / "demo")["min_h"] >= 0
 

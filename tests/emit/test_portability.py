@@ -69,7 +69,8 @@ def units(folder):
     scope="module",
     params=[
         "acc",
-        "acc-float32",
+        "acc_features",
+        "acc_features-float32",
         "kernel-float32",
         "exact",
         "shared",
@@ -81,8 +82,8 @@ def units(folder):
 def bundle(request, example_bundle, tmp_path_factory):
     kind, _, real = request.param.partition("-")
     options = {"real": real} if real else {}
-    if kind == "acc":
-        return example_bundle("acc", **options)
+    if kind.startswith("acc"):
+        return example_bundle(kind, **options)
     folder = tmp_path_factory.mktemp(kind)
     if kind == "exact":
         model = cbfgen.fit(

@@ -13,14 +13,17 @@ from hil.rig import WARNINGS, run
 from support import example
 
 
-def test_float32_cruise_control_stays_safe_and_within_budget_with_corrupted_frames(example_bundle):
-    result = hil(example_bundle("acc", real="float32"), target="cortex-m4", corrupt=0.01)
+@pytest.mark.parametrize(("name", "flash", "ram"), [("acc", 10_752, 848), ("acc_features", 9388, 796)])
+def test_float32_cruise_control_stays_safe_and_within_budget_with_corrupted_frames(
+    example_bundle, name, flash, ram
+):
+    result = hil(example_bundle(name, real="float32"), target="cortex-m4", corrupt=0.01)
     assert (result["passed"], result["duration"], result["first_violation"]) == (True, 20, None)
     assert result["min_h"] >= 0
     assert (result["agreement"]["compared"], result["agreement"]["mismatches"]) == (1001, 0)
     assert result["frames"]["resent"] >= result["frames"]["corrupted"] > 5
-    assert result["filter"]["flash"] < result["firmware"]["flash"] <= 9388
-    assert result["filter"]["ram"] < result["firmware"]["ram"] <= 796
+    assert result["filter"]["flash"] < result["firmware"]["flash"] <= flash
+    assert result["filter"]["ram"] < result["firmware"]["ram"] <= ram
     assert result["worst_step"] <= 4531
 
 

@@ -6,6 +6,8 @@ import pytest
 from PIL import Image
 
 import cbfgen
+from cbfgen.emit.bundle import bundle_files
+from cbfgen.simulation import compare, episodes
 from support import EXAMPLES, example, toy
 
 PLANT = {"start": {"x": 1}, "duration": 6, "reference": {"u": "-1 + 0.5*sin(5*t)"}}
@@ -70,7 +72,7 @@ def test_comparison_on_the_cruise_control(tmp_path):
     result = json.loads((tmp_path / "compare.json").read_text())
     runs = result["controllers"]
     assert list(runs) == ["nominal", "single_gp", "piecewise_gp", "oracle"]
-    assert result["training_runs"] == 1
+    assert (result["gp"], result["training_runs"]) == ("paper", 1)
     assert runs["nominal"]["first_violation"] == pytest.approx(14.5, abs=0.1)
     assert runs["single_gp"]["min_h"] < 0
     assert runs["piecewise_gp"]["min_h"] >= 0
@@ -83,6 +85,19 @@ def test_comparison_on_the_cruise_control(tmp_path):
     assert runs["piecewise_gp"]["rms_from_oracle"]["v"] <= 0.3
     assert Image.open(tmp_path / "compare.gif").n_frames > 50
     assert all(Image.open(tmp_path / name).width > 800 for name in ("compare.png", "closest_approach.png"))
+
+
+@pytest.mark.parametrize(("learning", "gp"), [({}, "paper"), ({"gp": "auto"}, "auto")])
+def test_both_sides_of_a_comparison_have_one_kind_of_gp(tmp_path, monkeypatch, learning, gp):
+    models = []
+    monkeypatch.setattr(compare, "save_animation", lambda *_: None)
+    for module in (compare, episodes):
+        monkeypatch.setattr(module, "bundle_files", lambda m, o: models.append(m) or bundle_files(m, o))
+    problem = SLOPE | {"learning": learning, "plant": SLOPE["plant"] | {"duration": 3}}
+    assert cbfgen.compare(problem, tmp_path)["gp"] == gp
+    for model in models[-2:]:
+        posterior = model.regions[0].processes[0].posterior
+        assert (bool(posterior.kernel.kept), len(posterior.features) == 0) == (gp == "paper",) * 2
 
 
 def test_oracle_on_a_callable_plant_follows_the_closed_form(tmp_path):

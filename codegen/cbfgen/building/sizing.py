@@ -11,6 +11,7 @@ from cbfgen.emit.compact import Compactor
 from cbfgen.emit.real import FLOAT64
 from cbfgen.errors import CbfgenError
 from cbfgen.fitting.fit import fit_runs
+from cbfgen.learning.labels.labels import rms
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run
@@ -24,7 +25,17 @@ _PROBES = 100
 
 
 def compaction_warnings(model: Model, manifest: Manifest) -> Iterator[str]:
-    missed = [cut for cut in manifest["compaction"] if not cut["target_met"]]
+    """A band within the GP's own error on held-out labels is not too cautious, however narrow the exact one is."""
+    errors = {
+        (name, channel.name): float(rms(process.held_out_error))
+        for name, region in zip(model.problem.regions.names, model.regions, strict=False)
+        for channel, process in zip(model.problem.channels, region.processes, strict=True)
+    }
+    missed = [
+        cut
+        for cut in manifest["compaction"]
+        if not cut["target_met"] and cut["band"] > errors[cut["region"], cut["channel"]]
+    ]
     if not missed:
         return
     worst = max(missed, key=lambda cut: cut["band"] / cut["exact_band"])

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict
 
@@ -45,6 +44,8 @@ class ControllerResult(Outcome):
 class CompareResult(TypedDict):
     controllers: dict[str, ControllerResult]
     """Under "nominal", "single_gp", "piecewise_gp" and "oracle"."""
+    gp: str
+    """The kind of both GPs, as under [learning]."""
     training_runs: int
     samples: list[int]
     """Of each training run."""
@@ -63,6 +64,8 @@ def compare(
 ) -> CompareResult:
     """Drive [plant] with the nominal filter, a single GP, the piecewise GP, and an oracle that knows the plant.
 
+    Both GPs are the paper's, unless the problem itself states `gp` under [learning].
+
     Args:
         problem: a problem file's path, a dict of the same shape, or a `Problem`.
         directory: the folder for compare.json, each controller's log, and the figures.
@@ -73,7 +76,7 @@ def compare(
     Returns:
         What compare.json holds: each controller's run, and how much data the GPs had.
     """
-    problem, folder = load_problem(problem), Path(directory)
+    problem, folder = _with_gp_stated(load_problem(problem)), Path(directory)
     for name in states:
         variable_index(problem, name, "--state")
     check_replaceable(folder / "compare.json", b'"controllers"', "an earlier comparison")
@@ -90,21 +93,22 @@ def compare(
     return result
 
 
-def run_controllers(
-    simulator: Simulator, seed: int, *, kernel_only: bool = True
-) -> tuple[CompareResult, dict[str, Trajectory]]:
-    """Both GPs train on the runs that the piecewise GP's episodes gathered. All four meet the same noise.
+def _with_gp_stated(problem: Problem) -> Problem:
+    learning = problem.definition.get("learning", {})
+    if "gp" in learning:
+        return problem
+    return build_problem(
+        Document(problem.source, {**problem.definition, "learning": learning | {"gp": "paper"}})
+    )
 
-    With `kernel_only`, the single GP is the paper's baseline, without explicit features or doubt.
-    """
+
+def run_controllers(simulator: Simulator, seed: int) -> tuple[CompareResult, dict[str, Trajectory]]:
+    """Both GPs are of one kind, and train on the runs of the piecewise GP's episodes. All four meet the same noise."""
     problem = simulator.problem
     episodes = run_episodes(simulator, Options(), seed=seed)
     piecewise = episodes[-1].model
     data = [episode.trajectory.as_run(f"episode {k}") for k, episode in enumerate(episodes[:-1], 1)]
-    whole = _without_regions(piecewise)
-    if kernel_only:
-        whole = replace(whole, learning=replace(whole.learning, is_kernel_only=True))
-    single = fit_runs(whole, data)
+    single = fit_runs(_without_regions(piecewise), data)
     controllers: dict[str, Controller] = {
         "nominal": compiled(compile_files(episodes[0].files)),
         "single_gp": compiled(compile_files(bundle_files(single, Options()))),
@@ -117,6 +121,7 @@ def run_controllers(
         runs[name] = Trajectory(problem, list(drive(simulator, controller, seed=seed + _TEST_SEED)))
     result: CompareResult = {
         "controllers": {name: _beside_oracle(run, runs["oracle"]) for name, run in runs.items()},
+        "gp": "paper" if problem.learning.is_kernel_only else "auto",
         "training_runs": len(data),
         "samples": [len(run.time) for run in data],
         "labels": {name: region["labels"] for name, region in piecewise.summary["regions"].items()},
