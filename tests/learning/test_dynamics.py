@@ -1,8 +1,8 @@
 import numpy as np
-from support import rippled_model, toy
 
 import cbfgen
 from cbfgen.dynamics.machine import Dynamics
+from support import rippled_model, toy
 
 SPRING = toy(
     states={"x": [-2, 2], "v": [-3, 3]},

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from cbfgen.design.braking import Approach, approach, joined, states_of_every_re
 from cbfgen.design.motion import Motion
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
-from cbfgen.problem.algebra.numeric import runge_kutta
 from cbfgen.problem.barriers.checks import initial_slope
 from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.problem import Problem
@@ -128,7 +126,7 @@ def _lowest_under_best_input(motion: Motion, start: Approach, size: float) -> Ar
         for _ in range(_STEPS):
             regions = motion.regions(x)
             u, is_unlimited = motion.best_input(x, regions)
-            moved = runge_kutta(partial(motion.slope, u=u, regions=regions), x, seconds[:, None] / _STEPS)
+            moved = motion.step(x, u, seconds[:, None] / _STEPS, regions)
             is_followed &= ((low <= moved) & (moved <= high)).all(axis=1) & ~is_unlimited
             if not is_followed.any():
                 break

@@ -57,7 +57,7 @@ def compaction_warnings(model: Model, manifest: Manifest) -> Iterator[str]:
 def automatic_warnings(model: Model, runs: Sequence[Run]) -> Iterator[str]:
     """Fits the same logs with learn = "auto" where a problem has a GP for each certificate, and compares."""
     problem = model.problem
-    if not model.regions or problem.learning.shared or problem.learning.is_kernel_only:
+    if not model.regions or problem.gps.states or problem.learning.is_kernel_only:
         return
     gradients = [slope for certificate in problem.certificates for slope in certificate.gradient]
     if len(problem.channels) == 1 and len(problem.variables) == 1 and all(s.is_number for s in gradients):

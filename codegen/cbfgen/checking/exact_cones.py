@@ -6,7 +6,6 @@ import numpy as np
 
 from cbfgen.arrays import Array, Mask
 from cbfgen.learning.model import Model, coordinates
-from cbfgen.problem.barriers.channels import sources_of
 from cbfgen.problem.variables import wrap
 from cbfgen_runtime import Cone
 
@@ -21,14 +20,6 @@ class ExactCones:
         problem = self._problem = model.problem
         self._nominal = problem.evaluator([term for c in problem.certificates for term in c.nominal])
         self._levels = problem.evaluator(problem.levels)
-        learned = [
-            index
-            for index, state in enumerate(problem.states)
-            if state.name in {c.name for c in problem.channels}
-        ]
-        self._slopes = problem.evaluator(
-            [c.gradient[index] for c in problem.certificates for index in learned]
-        )
 
     def levels_at(self, x: Array) -> Array:
         return self._levels(wrap(self._problem.variables, x))
@@ -58,12 +49,7 @@ class ExactCones:
         mean = self._nominal(x).reshape(len(x), count, -1)
         spread = np.zeros((*mean.shape, mean.shape[-1]))
         if self._model.regions and rows.any():
-            if problem.learning.shared:
-                slopes = self._slopes(x[rows]).reshape(rows.sum(), count, -1)
-            else:
-                channels, signs = np.array(sources_of(problem.channels)).T
-                slopes = (signs[:, None] * np.eye(len(problem.channels))[channels])[None]
-            means, spreads = [], []
+            slopes, means, spreads = problem.gps.in_cones(x[rows]), [], []
             for c, process in enumerate(self._model.regions[region].processes):
                 learned, covariance = process.posterior.predict(coordinates(problem, c, x[rows]))
                 covariance[:, 0, 0] += process.added_noise

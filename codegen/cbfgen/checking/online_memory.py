@@ -26,12 +26,12 @@ class Allowance(NamedTuple):
 
 def exact_learned(model: Model) -> Learned:
     problem = model.problem
-    names = [state.name for state in problem.states]
+    count = len(problem.states)
 
     def learned(x: Array, region: int, u: Array) -> tuple[Array, Array]:
-        y, means, bands = np.append(1, u), np.zeros((len(names), len(u) + 1)), np.zeros(len(names))
+        y, means, bands = np.append(1, u), np.zeros((count, len(u) + 1)), np.zeros(count)
         for c, process in enumerate(model.regions[region].processes if model.regions else ()):
-            j = names.index(problem.channels[c].name)
+            j = problem.gps.states[c]
             (means[j],), (covariance,) = process.posterior.predict(coordinates(problem, c, x[None]))
             bands[j] = process.beta * np.sqrt(max(y @ covariance @ y, 0) + process.added_noise)
         return means, bands

@@ -149,7 +149,7 @@ def _equal_rate(motion: Motion, x: Array, fastest: float) -> float:
     problem, barrier, regions = motion.problem, motion.barrier, motion.regions(x)
     spreads = motion.spreads(x, regions)
     u, is_unlimited = motion.best_input(x, regions, spreads)
-    slope = motion.slope(x, u, regions) + motion.worst_error(x, u, spreads)
+    slope = motion.mean(x, u, regions) + motion.worst_error(x, u, spreads)
     own, levels = initial_slope(barrier.alphas[0]), problem.evaluator(barrier.levels)(x)
     gradient = problem.evaluator([*barrier.gradient, barrier.signal_drift])(x)
     rise = (gradient[:, :-1] * slope[:, : len(problem.states)]).sum(axis=1) + gradient[:, -1]

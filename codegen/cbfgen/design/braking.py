@@ -104,13 +104,13 @@ def _speed_and_braking(
 ) -> tuple[Array, Array]:
     u, is_unlimited = motion.best_input(x, regions, spreads)
     # The model's error is held at its value here. Its ripples average out over a stop, and their slopes do not count.
-    error = motion.slope(x, u, regions) - motion.nominal_slope(x, u)
+    error = motion.mean(x, u, regions) - motion.nominal.mean(x, u)
     if spreads is not None:
         error += motion.worst_error(x, u, spreads)
     nudge = _NUDGE * motion.problem.dt
 
     def step_from(at: Array) -> Array:
-        return nudge * (motion.nominal_slope(at, u) + error)
+        return nudge * (motion.nominal.mean(at, u) + error)
 
     def rise(at: Array) -> Array:
         step = step_from(at)

@@ -1,13 +1,10 @@
-"""How the machine moves by the learned model, and the input that does the most for one barrier."""
+"""The input that does the most for one barrier, and the error that does it the most harm."""
 
 import numpy as np
-import sympy as sp
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.learning.model import Model, coordinates
-from cbfgen.problem.barriers.channels import driven_states, sources_of
-from cbfgen.problem.moving_signals import moving_signals
-from cbfgen.problem.variables import wrap
+from cbfgen.dynamics.machine import Dynamics, with_one
+from cbfgen.learning.model import Model
 
 # An input without a limit is tried up to this many times its usual size.
 _FAR = 1e9
@@ -17,66 +14,22 @@ _RAYS = 48
 _RAY_SHARES = (1.0, 0.75, 0.5, 0.25)
 
 
-class Motion:
-    """Its methods take N states, shape (N, variables), and the index of each one's region."""
+class Motion(Dynamics):
+    """The learned machine as one barrier sees it."""
 
     def __init__(self, model: Model, barrier: int) -> None:
-        problem = self.problem = model.problem
-        self.model, self.index, self.barrier = model, barrier, problem.barriers[barrier]
-        rates, still = moving_signals(problem), [sp.S.Zero] * len(problem.inputs)
-        signals = range(len(problem.states), len(problem.variables))
-        self._moving = [*range(len(problem.states)), *(k for k in signals if k in rates)]
-        rows = [*problem.dynamics, *((rates[k], *still) for k in signals if k in rates)]
-        self._nominal = problem.evaluator([term for row in rows for term in row])
+        super().__init__(model, barrier)
+        problem = model.problem
+        self.model, self.barrier, self.nominal = model, problem.barriers[barrier], Dynamics(problem)
         self._gradient = problem.evaluator(self.barrier.gradient)
         self._height = problem.evaluator(self.barrier.levels[:1])
 
     def height(self, x: Array) -> Array:
         return self._height(x)[:, 0]
 
-    def regions(self, x: Array) -> Indices:
-        return self.problem.regions.holding(wrap(self.problem.variables, x)).argmax(axis=1)
-
-    def nominal(self, x: Array) -> Array:
-        """The model's coefficients of y = [1, u] in the derivative of each variable. Shape (N, variables, m+1)."""
-        terms = len(self.problem.inputs) + 1
-        found = np.zeros((*x.shape, terms))
-        found[:, self._moving] = self._nominal(wrap(self.problem.variables, x)).reshape(len(x), -1, terms)
-        return found
-
-    def coefficients(self, x: Array, regions: Indices) -> Array:
-        """The same with the learned mean."""
-        problem, x, found = self.problem, wrap(self.problem.variables, x), self.nominal(x)
-        for c, shares in self._shares(x).items():
-            for r, region in enumerate(self.model.regions):
-                if (rows := regions == r).any():
-                    error = region.processes[c].posterior.mean(coordinates(problem, c, x[rows]))
-                    found[rows, : len(problem.states)] += shares[rows, :, None] * error[:, None]
-        return found
-
-    def slope(self, x: Array, u: Array, regions: Indices) -> Array:
-        """dx/dt by the learned mean."""
-        return np.einsum("nki,ni->nk", self.coefficients(x, regions), _with_one(u))
-
-    def nominal_slope(self, x: Array, u: Array) -> Array:
-        return np.einsum("nki,ni->nk", self.nominal(x), _with_one(u))
-
-    def spreads(self, x: Array, regions: Indices) -> Array:
-        """The squared band of each state's derivative, as a form in y. Shape (N, states, m+1, m+1)."""
-        problem, terms = self.problem, len(self.problem.inputs) + 1
-        found = np.zeros((len(x), len(problem.states), terms, terms))
-        for c, shares in self._shares(x).items():
-            for r, region in enumerate(self.model.regions):
-                if (rows := regions == r).any():
-                    process = region.processes[c]
-                    covariance = process.posterior.predict(coordinates(problem, c, x[rows]))[1]
-                    covariance[:, 0, 0] += process.added_noise
-                    found[rows] += (process.beta * shares[rows, :, None, None]) ** 2 * covariance[:, None]
-        return found
-
     def worst_error(self, x: Array, u: Array, spreads: Array) -> Array:
         """The error of dx/dt, within the band, that hurts the barrier most."""
-        y, gradient = _with_one(u), self._gradient(x)
+        y, gradient = with_one(u), self._gradient(x)
         variances = np.einsum("ni,nkij,nj->nk", y, spreads, y)
         band = np.sqrt(np.maximum((gradient**2 * variances).sum(axis=1, keepdims=True), np.finfo(float).tiny))
         return np.pad(-gradient * variances / band, ((0, 0), (0, len(self.problem.signals))))
@@ -97,7 +50,7 @@ class Motion:
             rest, candidates = self._along_rays(x, regions, gains, candidates, low, high)
         rises = np.einsum("nci,ni->nc", candidates, gains)
         if spreads is not None:
-            y, spread = _with_one(candidates), np.einsum("nk,nkij->nij", gradient**2, spreads)
+            y, spread = with_one(candidates), np.einsum("nk,nkij->nij", gradient**2, spreads)
             rises -= np.sqrt(np.maximum(((y @ spread) * y).sum(axis=2), 0))
         best = candidates[np.arange(len(x)), np.nan_to_num(rises, nan=-np.inf).argmax(axis=1)]
         is_unlimited = ((np.abs(best) > far * min(_RAY_SHARES) / 2) & (gains != 0)).any(axis=1)
@@ -115,7 +68,7 @@ class Motion:
         )
         rest = np.clip(0, low, high)
         tries = np.clip(rest + sizes * random.uniform(-2, 2, (_RAYS, len(low))), low, high)
-        y = _with_one(np.vstack([rest, tries]))
+        y = with_one(np.vstack([rest, tries]))
         margins = mean @ y.T - np.sqrt(np.maximum(np.einsum("ti,ncij,tj->nct", y, spread, y), 0))
         margins = np.nan_to_num(margins).min(axis=1, initial=1)
         origin = y[np.where(margins[:, 0] > 0, 0, margins.argmax(axis=1)), 1:]
@@ -129,31 +82,13 @@ class Motion:
         steps = np.where(np.isfinite(reach), reach, 0)[:, :, None] * rays
         return origin, origin[:, None] + np.hstack([share * steps for share in _RAY_SHARES])
 
-    def _shares(self, x: Array) -> dict[int, Array]:
-        """For each GP that counts, how much of its error each state's derivative has. Shapes (N, states).
-
-        A certificate's GP does not say which state is wrong. Its error is put down to the states that inputs drive.
-        """
-        problem, names = self.problem, np.array([state.name for state in self.problem.states])
-        if not self.model.regions:
-            return {}
-        if problem.learning.shared:
-            return {
-                c: np.tile(names == channel.name, (len(x), 1)) for c, channel in enumerate(problem.channels)
-            }
-        channel, sign = sources_of(problem.channels)[len(problem.goals) + self.index]
-        slopes = np.nan_to_num(self._gradient(x)) * np.isin(names, driven_states(problem.flow))
-        return {
-            channel: sign * slopes / np.maximum((slopes**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        }
-
 
 def _reach(mean: Array, spread: Array, origin: Array, rays: Array) -> Array:
     """How far each of R rays runs from an origin inside C cones until it leaves one. Shape (N, R).
 
     Along a ray, a cone reads a + b t >= sqrt(c + 2 d t + e t**2). It ends at the first root of the squared form.
     """
-    y, steps = _with_one(origin), np.pad(rays, ((0, 0), (0, 0), (1, 0)))
+    y, steps = with_one(origin), np.pad(rays, ((0, 0), (0, 0), (1, 0)))
     a, b = np.einsum("nci,ni->nc", mean, y)[:, :, None], np.einsum("nci,nri->ncr", mean, steps)
     c = np.einsum("ni,ncij,nj->nc", y, spread, y)[:, :, None]
     d, e = (
@@ -163,7 +98,3 @@ def _reach(mean: Array, spread: Array, origin: Array, rays: Array) -> Array:
     room, closing = a**2 - c, d - a * b
     divisor = closing + np.sqrt(np.maximum(closing**2 - (b**2 - e) * room, 0))
     return np.where(divisor > 0, np.maximum(room, 0) / divisor, np.inf).min(axis=1, initial=np.inf)
-
-
-def _with_one(u: Array) -> Array:
-    return np.concatenate([np.ones((*u.shape[:-1], 1)), u], axis=-1)

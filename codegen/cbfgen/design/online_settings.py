@@ -11,6 +11,7 @@ from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.design.margins import barrier_settings, rate_of
 from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
 from cbfgen.design.roughness import Roughness
+from cbfgen.dynamics.machine import Dynamics
 from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, with_warnings
@@ -78,7 +79,8 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     gradients = problem.evaluator([slope for barrier in problem.barriers for slope in barrier.gradient])
     slopes = _finite(gradients(everywhere)).reshape(len(everywhere), -1, count).swapaxes(0, 1)
     involved = _occurs(slopes.swapaxes(0, 1))
-    jacobians = _jacobians(problem, everywhere[evenly(len(everywhere), 32)], u[evenly(len(u), 32)])
+    some = everywhere[evenly(len(everywhere), 32)]
+    jacobians = _finite(Dynamics(problem).jacobian(some, np.resize(u[evenly(len(u), 32)], (32, u.shape[1]))))
     drives = _occurs(_motion(problem, everywhere)[:, :, 1:])
     is_driven = _occurs(drives.T)
 
@@ -165,18 +167,7 @@ def _finite(values: Array) -> Array:
 
 def _motion(problem: Problem, x: Array) -> Array:
     """The nominal model's coefficients of [1, u]. Shape (N, states, inputs + 1)."""
-    terms = problem.evaluator([term for row in problem.dynamics for term in row])(x)
-    return _finite(terms).reshape(len(x), len(problem.states), -1)
-
-
-def _jacobians(problem: Problem, x: Array, u: Array) -> Array:
-    """Of the nominal derivatives by the states. Shape (N, states, states)."""
-    nudges = 1e-6 * np.diag([variable.span for variable in problem.variables])[: len(problem.states)]
-    points = x[:, None] + np.vstack([np.zeros(x.shape[1]), nudges])
-    motion = _motion(problem, points.reshape(-1, x.shape[1])).reshape(*points.shape[:2], len(nudges), -1)
-    y = np.column_stack([np.ones(len(x)), np.resize(u, (len(x), u.shape[1]))])
-    changes = np.einsum("nkji,ni->njk", motion[:, 1:] - motion[:, :1], y)
-    return changes / nudges.sum(axis=1)
+    return _finite(Dynamics(problem).coefficients(x)[:, : len(problem.states)])
 
 
 def _groups(depends: Mask, drives: Mask, barriers: Mask) -> Indices:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.signal import lfilter
 
 from cbfgen.arrays import Array
+from cbfgen.dynamics.machine import Dynamics
 from cbfgen.learning.identification import state_steps
 from cbfgen.learning.labels.noise import sensor_noise
-from cbfgen.learning.model import Model, coordinates
+from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run
-from cbfgen.problem.variables import wrap
 
 # The quick part of an estimate is its difference from that of an observer this many times slower.
 SLOWER = 4.0
@@ -36,13 +36,8 @@ class Roughness:
         # Unbroken pieces from all over the logs.
         pieces = np.arange(len(steps.labels)) // PIECE_STEPS
         some = steps.labels[pieces % math.ceil(len(pieces) / MOST_STEPS) == 0]
-        x, names = wrap(problem.variables, some.x), [state.name for state in problem.states]
-        self._errors = some.residual.copy()
-        for index, region in enumerate(model.regions):
-            rows = some.region == index
-            for c, process in enumerate(region.processes if rows.any() else ()):
-                learned = process.posterior.mean_at(coordinates(problem, c, x[rows]), some.y[rows])
-                self._errors[rows, names.index(problem.channels[c].name)] -= learned
+        learned = Dynamics(model).mean(some.x, some.u, some.region) - Dynamics(problem).mean(some.x, some.u)
+        self._errors = some.residual - learned[:, : len(problem.states)]
 
     def at(self, state: int, bandwidth: float) -> float:
         """The standard deviation of the quick part of a state's estimated departure, at this bandwidth."""

@@ -6,7 +6,6 @@ import sympy as sp
 from cbfgen.arrays import Array, Indices
 from cbfgen.learning.model import Model, coordinates
 from cbfgen.problem.algebra.numeric import runge_kutta
-from cbfgen.problem.barriers.channels import driven_states, sources_of
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
@@ -28,14 +27,12 @@ class Dynamics:
 
     def __init__(self, machine: Model | Problem, barrier: int | None = None) -> None:
         problem = self.problem = machine if isinstance(machine, Problem) else machine.problem
-        is_learned = isinstance(machine, Model) and (problem.learning.shared or barrier is not None)
-        self._learned = machine.regions if isinstance(machine, Model) and is_learned else ()
-        self._barrier = barrier or 0
+        self._learned = machine.regions if isinstance(machine, Model) else ()
+        self._certificate = None if barrier is None else len(problem.goals) + barrier
         rates, still = moving_signals(problem), [sp.S.Zero] * len(problem.inputs)
         self._moving = [*range(len(problem.states)), *rates]
         rows = [*problem.dynamics, *((rate, *still) for rate in rates.values())]
         self._nominal = problem.evaluator([term for row in rows for term in row])
-        self._gradient = problem.evaluator(problem.barriers[self._barrier].gradient)
 
     def regions(self, x: Array) -> Indices:
         return self.problem.regions.holding(wrap(self.problem.variables, x)).argmax(axis=1)
@@ -87,29 +84,16 @@ class Dynamics:
         return runge_kutta(lambda at: self.mean(at, u, regions), x, seconds)
 
     def _processes(self, x: Array, regions: Indices | None) -> list[tuple[int, int, Indices, Array]]:
-        """Each GP that counts: its region and channel, the rows of x that it serves, and their `_shares` of it."""
+        """Each GP that counts: its region and channel, the rows of x that it serves, and each state's share of it."""
         if not self._learned:
             return []
         regions = self.regions(x) if regions is None else regions
         served = {region: np.flatnonzero(regions == region) for region in np.unique(regions).tolist()}
         return [
             (region, c, rows, shares[rows])
-            for c, shares in self._shares(x).items()
+            for c, shares in self.problem.gps.in_states(x, self._certificate).items()
             for region, rows in served.items()
         ]
-
-    def _shares(self, x: Array) -> dict[int, Array]:
-        """For each channel, how much of its error each state's derivative has. Shapes (N, states).
-
-        A certificate's GP does not say which state is wrong. Its error is put down to the states that inputs drive.
-        """
-        problem, names = self.problem, np.array([state.name for state in self.problem.states])
-        if problem.learning.shared:
-            return {c: np.tile(names == one.name, (len(x), 1)) for c, one in enumerate(problem.channels)}
-        channel, sign = sources_of(problem.channels)[len(problem.goals) + self._barrier]
-        slopes = np.nan_to_num(self._gradient(x)) * np.isin(names, driven_states(problem.flow))
-        squares = np.maximum((slopes**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        return {channel: sign * slopes / squares}
 
 
 def with_one(u: Array) -> Array:

@@ -54,7 +54,7 @@ def has_kernels(model: Model) -> bool:
 
 def channels_in_a_cone(model: Model) -> int:
     """They may all err the same way."""
-    return len(model.problem.channels) if model.problem.learning.shared else 1
+    return model.problem.gps.per_cone
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Compactor:
         self.together, self.has_kernels = channels_in_a_cone(model), has_kernels(model)
         self.descriptor_bytes = feature_tables.descriptor_bytes(model, real)
         self.doubt = doubt_table(
-            self.process, self.dimensions, real, has_own_extent=channel == 0 or not problem.learning.shared
+            self.process, self.dimensions, real, has_own_extent=problem.gps.point_of(channel) == channel
         )
         # A state is exact as given, but the sine and cosine of an angle are rounded.
         roundoffs: list[float] = []

@@ -125,7 +125,7 @@ def exact_tables(model: Model, real: Real, budget: int | None) -> Tables:
         posterior = process.posterior
         factor = process.beta * posterior.feature_root * np.sqrt(posterior.features.priors)
         features = feature_table(process, factor, width, real)
-        doubt = doubt_table(process, width, real, has_own_extent=c == 0 or not model.problem.learning.shared)
+        doubt = doubt_table(process, width, real, has_own_extent=model.problem.gps.point_of(c) == c)
         count = len(posterior.labels) if posterior.kernel.kept else 0
         entries = (
             count * (count + 1) // 2 + count * (width + terms + 1 + features.rows) + terms * (width + 1) + 4

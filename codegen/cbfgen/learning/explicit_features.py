@@ -67,7 +67,7 @@ def choose_features(
         for r, own in enumerate(regions):
             products = min(MOST_PRODUCTS, len(own) // _LABELS_PER_PRODUCT) if (r, c) in curved else 0
             if products not in offers:
-                listed = candidates(problem, channel, products)
+                listed = candidates(problem, c, products)
                 offers[products] = listed, _expected_variances(problem, listed, labels, c, wide[c])
             listed, expected = offers[products]
             kinds = np.array([candidate.kind for candidate in listed], dtype=np.intp)
@@ -92,7 +92,7 @@ def _couplings(problem: Problem, channel: int, listed: Sequence[Candidate]) -> d
     Only a calibrated band has the doubt about each gain that can take their place.
     """
     gains = problem.channels[channel].derivative[1:]
-    if not problem.learning.shared or problem.learning.beta != "calibrated" or all(g == 0 for g in gains):
+    if not problem.gps.states or problem.learning.beta != "calibrated" or all(g == 0 for g in gains):
         return {}
     return {
         index: np.flatnonzero([candidate.row[index + 1] != 0 for candidate in listed])
@@ -116,10 +116,8 @@ def _with_regressors(
     """Gives each channel the expressions that its kept features use, and states the features by their places."""
 
     def regressors_of(channel: int) -> tuple[sp.Expr, ...]:
-        """Channels of states all see one point, so they have the same regressors."""
-        used = [
-            f for (_, c), (own, _) in fits.items() if problem.learning.shared or c == channel for f in own
-        ]
+        point_of = problem.gps.point_of
+        used = [f for (_, c), (own, _) in fits.items() if point_of(c) == point_of(channel) for f in own]
         return tuple(dict.fromkeys(entry for feature in used for entry in feature.row if entry != 0))
 
     channels = tuple(replace(own, regressors=regressors_of(c)) for c, own in enumerate(problem.channels))

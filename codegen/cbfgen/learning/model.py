@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class Model:
 
     @property
     def summary(self) -> FitSummary:
-        summary: FitSummary = {**self.figures, "warnings": self.warnings}
+        summary = cast(FitSummary, {**self.figures, "warnings": self.warnings})
         if self.actuators:
             summary["actuators"] = dict(self.actuators)
         if self.online:

@@ -172,7 +172,7 @@ def _plain(value: Any) -> Any:
 
 def _with_stored_channels(problem: Problem, stored: list[dict[str, Any]] | None, arrays: Arrays) -> Problem:
     """The channels as the fit chose them. Format 1 does not list them: it has no regressors, and merges none."""
-    if not problem.learning.shared:
+    if not problem.gps.states:
         each = certificate_channels(
             problem.flow, problem.certificates, problem.learning.features, merge=False
         )

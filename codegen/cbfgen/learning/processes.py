@@ -249,7 +249,7 @@ def _affordable_centres(plain: _Trial, rich: _Trial, confidence: float) -> int:
 
 def _band(problem: Problem, region: int, trial: _Trial) -> Band:
     learning, posterior = problem.learning, trial.posterior
-    together = len(problem.channels) if learning.shared else 1
+    together = problem.gps.per_cone
     if learning.beta == "calibrated":
         width = beta.calibrated(trial.scores, trial.hyperparameters, learning.confidence)
         return Band(width, posterior.kernel.noise, together)

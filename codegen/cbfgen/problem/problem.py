@@ -12,6 +12,7 @@ from cbfgen.arrays import Array
 from cbfgen.problem.algebra.numeric import Evaluator, grouped, vectorised
 from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow
 from cbfgen.problem.barriers.families import Family
+from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
 from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.constraints import Constraints
 from cbfgen.problem.log_settings import LogSettings
@@ -29,7 +30,7 @@ class Learning:
     window: float | None
     """Seconds, or None for "auto"."""
     shared: bool
-    """Whether the GPs learn states' derivatives, which all certificates share."""
+    """Whether the GPs learn states' derivatives, which all certificates share. `Problem.gps` has what follows."""
     is_automatic: bool = False
     """Whether the fit chooses those states. Until it has, the channels are the states that an input drives."""
     features: tuple[str, ...] | None = None
@@ -121,6 +122,12 @@ class Problem:
     @cached_property
     def flow(self) -> Flow:
         return Flow(self.states, self.signals, self.dynamics, self.rates)
+
+    @cached_property
+    def gps(self) -> Gps:
+        return (OnStates if self.learning.shared else OnCertificates)(
+            self.flow, self.certificates, self.channels
+        )
 
     @property
     def certificates(self) -> tuple[Certificate, ...]:

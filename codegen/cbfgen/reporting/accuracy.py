@@ -115,11 +115,6 @@ def new_errors(model: Model, labels: Labels) -> list[Errors]:
     return found
 
 
-def goal_channels(model: Model) -> int:
-    """How many channels, at the start, serve goals alone."""
-    return 0 if model.problem.learning.shared else len(model.problem.goals)
-
-
 def joined(regions: Sequence[Errors]) -> Labels:
     """The labels of all regions, one region after another."""
     return Labels(*map(np.concatenate, zip(*(vars(one.labels).values() for one in regions), strict=True)))

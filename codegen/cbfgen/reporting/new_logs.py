@@ -15,7 +15,7 @@ from cbfgen.learning.labels.window import choose_window
 from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run
 from cbfgen.progress import progress
-from cbfgen.reporting.accuracy import Errors, goal_channels, held_out_errors, new_errors
+from cbfgen.reporting.accuracy import Errors, held_out_errors, new_errors
 from cbfgen.reporting.drift import Drift, find_drift
 
 
@@ -50,7 +50,7 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     drifts, could_show = find_drift(
         held_out_errors(model),
         errors,
-        channels=range(goal_channels(model), len(problem.channels)),
+        channels=range(model.problem.gps.goals, len(problem.channels)),
         window=window,
         period=float(np.median(steps.periods)),
         noise=noise[: len(problem.channels)],

@@ -8,7 +8,6 @@ from cbfgen.arrays import Array
 from cbfgen.learning.gp.beta import folds
 from cbfgen.learning.model import Model
 from cbfgen.progress import progress
-from cbfgen.reporting.accuracy import goal_channels
 from cbfgen.reporting.charts import Strip, coverage_strip, derivative_chart, feasibility_chart
 from cbfgen.reporting.evidence import Evidence
 from cbfgen_runtime.manifest import Compaction
@@ -50,7 +49,7 @@ def region_sections(found: Evidence, model: Model) -> list[Section]:
     drawn = sorted(regions, key=lambda r: (all(r != drift.region for drift in drifts), -_kept(found, r)))[
         :_MOST_REGIONS_DRAWN
     ]
-    goals = goal_channels(model)
+    goals = model.problem.gps.goals
     can_map = (found.step_time_us or np.inf) * len(drawn) <= _SLOWEST_MAPPED_US
     progress("drawing")
     sections: list[Section] = []

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
 
 from cbfgen.learning.model import Model
-from cbfgen.reporting.accuracy import Errors, goal_channels
+from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.evidence import Evidence, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
 
@@ -115,7 +115,7 @@ def _uncovered(model: Model, regions: Sequence[Errors]) -> str:
         name
         for name, errors in zip(model.problem.regions.names, regions, strict=False)
         if len(errors.labels) >= _FEWEST_LABELS
-        and errors.coverage_with_noise[goal_channels(model) :].min() < least
+        and errors.coverage_with_noise[model.problem.gps.goals :].min() < least
     )
 
 

@@ -10,8 +10,9 @@ from functools import reduce
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.dynamics.machine import Dynamics
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.problem.algebra.numeric import Evaluator, vectorised
+from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.barriers.certificates import Certificate, level_of
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import sample, with_full_slots
@@ -35,7 +36,7 @@ def ordinary_use(problem: Problem) -> tuple[Array, Array] | None:
         return None
     symbols = [*(variable.symbol for variable in problem.variables), plant.time]
     reference, signals = vectorised(plant.reference, symbols), vectorised(plant.signals, symbols)
-    dynamics, count = _dynamics(problem), len(problem.states)
+    dynamics, count = Dynamics(problem), len(problem.states)
     low, high = np.array([(-np.inf, np.inf) if s.periodic else (s.low, s.high) for s in problem.states]).T
     x, rows = np.append(plant.start, np.zeros(len(problem.signals))), []
     for period in range(min(round(plant.duration / problem.dt), _MOST_PERIODS)):
@@ -44,9 +45,7 @@ def ordinary_use(problem: Problem) -> tuple[Array, Array] | None:
         if not (np.isfinite(x).all() and np.isfinite(u).all()):
             break
         rows.append((x.copy(), u))
-        x[:count] = np.clip(
-            x[:count] + problem.dt * dynamics(x).reshape(count, -1) @ np.append(1, u), low, high
-        )
+        x[:count] = np.clip((x + problem.dt * dynamics.mean(x[None], u[None])[0])[:count], low, high)
     return (np.array([x for x, _ in rows]), np.array([u for _, u in rows])) if rows else None
 
 
@@ -64,7 +63,7 @@ def falls_between_samples(problem: Problem, x: Array, u: Array) -> list[float]:
     heights = np.abs(problem.evaluator([barrier.levels[0] for barrier in problem.barriers])(x))
     heights[np.isnan(heights)] = np.inf
     examined = np.argsort(heights.min(axis=0), kind="stable")[:_MOST_BARRIERS].tolist()
-    dynamics, found = _dynamics(problem), {}
+    dynamics, found = Dynamics(problem), {}
     with np.errstate(all="ignore"):
         for k in examined:
             nearest = np.argsort(heights[:, k], kind="stable")[:_NEAREST]
@@ -73,14 +72,10 @@ def falls_between_samples(problem: Problem, x: Array, u: Array) -> list[float]:
     return [found.get(k, typical) for k in range(len(problem.barriers))]
 
 
-def _dynamics(problem: Problem) -> Evaluator:
-    return problem.evaluator([term for row in problem.dynamics for term in row])
-
-
-def _fall(problem: Problem, barrier: Certificate, dynamics: Evaluator, x: Array, u: Array) -> float:
+def _fall(problem: Problem, barrier: Certificate, dynamics: Dynamics, x: Array, u: Array) -> float:
     count, derivative = len(problem.states), problem.evaluator(barrier.derivative)
     sliding = _onto_barrier(problem, barrier, x)
-    before, after = (np.nan_to_num(dynamics(at)).reshape(len(x), count, -1) for at in (x, sliding))
+    before, after = (np.nan_to_num(dynamics.coefficients(at)[:, :count]) for at in (x, sliding))
     y = np.column_stack(
         [np.ones(len(x)), _sliding_inputs(before, after, np.nan_to_num(derivative(sliding)), u)]
     )

@@ -9,7 +9,6 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from cbfgen.arrays import Array
 from cbfgen.fitting.findings.mismatch import mismatches
 from cbfgen.learning.gp.beta import enough_to_calibrate
-from cbfgen.learning.gp.priors import is_goal
 from cbfgen.learning.labels.labels import WILD, WILD_RANGES, Labels, Steps, rms
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.labels.window import NOISE_SHARE, noise_share
@@ -85,7 +84,7 @@ def worsened(model: Model) -> Iterator[str]:
         for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
             before, after = rms(process.posterior.labels), rms(process.held_out_error)
             matters = after > _HARMLESS * max(rms(own.labels.nominal[:, c]) for own in model.regions)
-            if matters and _is_worse(region, process) and not is_goal(model.problem, c):
+            if matters and _is_worse(region, process) and c >= model.problem.gps.goals:
                 yield (
                     f"in region '{name}' learning makes the error of '{channel.name}' worse: on held-out labels it "
                     f"goes from {before:.3g} to {after:.3g}. {_why_worse(region, process)}"
@@ -209,10 +208,7 @@ def _standard(columns: Array) -> Array:
 
 def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
     problem, rows = model.problem, evenly(len(region.labels), _SIGN_PROBES)
-    goals = {goal.name for goal in problem.goals if not problem.learning.shared}
-    for channel, process in zip(problem.channels, region.processes, strict=True):
-        if channel.name in goals:
-            continue
+    for channel, process in list(zip(problem.channels, region.processes, strict=True))[problem.gps.goals :]:
         mean, covariance = process.posterior.predict(process.posterior.points[rows])
         nominal = problem.evaluator(channel.derivative)(region.labels.x[rows])
         effects = (rms(nominal) * model.input_sizes)[1:]
@@ -238,7 +234,7 @@ def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
 def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iterator[str]:
     for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
         before, after = rms(process.posterior.labels), rms(process.held_out_error)
-        if _is_worse(region, process) and not is_goal(model.problem, c):
+        if _is_worse(region, process) and c >= model.problem.gps.goals:
             continue
         matters = before > max(_OVER_NOISE * noise[c], _OVER_NOMINAL * rms(region.labels.nominal[:, c]))
         if matters and after > _UNEXPLAINED_SHARE * before:

@@ -108,7 +108,7 @@ def _trusted(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> It
     error, nominal = rms(labels.residual), rms(labels.nominal)
     allowed = _WRONG_SHARE * nominal + _LOGGED_ROUNDING * sizes / period
     is_wrong = error**2 - (_NOISE_MULTIPLE * noise) ** 2 > allowed**2
-    learned = {channel.name for channel in problem.channels}
+    learned = problem.gps.states
     for index in np.flatnonzero(is_wrong[first:]).tolist():
         name = watched[first + index].name
         figures = (
@@ -120,11 +120,7 @@ def _trusted(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> It
                 "Only the derivative that the inputs act on is learned, so the guarantee does not hold. "
                 "Correct the kinematics in [dynamics]."
             )
-        elif (
-            problem.learning.shared
-            and name not in learned
-            and any(b.gradient[index] != 0 for b in problem.barriers)
-        ):
+        elif learned and index not in learned and any(b.gradient[index] != 0 for b in problem.barriers):
             yield (
                 f"the model's derivative of '{name}' is wrong by {figures}. A barrier depends on it. "
                 "Add it to [learning] learn, or correct [dynamics]."

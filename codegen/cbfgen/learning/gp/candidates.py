@@ -55,12 +55,12 @@ class Candidate(NamedTuple):
     """Of its kind's expected variance."""
 
 
-def candidates(problem: Problem, channel: Channel, products: int) -> list[Candidate]:
+def candidates(problem: Problem, channel: int, products: int) -> list[Candidate]:
     """The channel's features, linearly independent over the operating range, and the simplest first.
 
     At most `products` of them are products of two or three coordinates.
     """
-    allowed = {feature.symbol for feature in channel.features}
+    allowed = {feature.symbol for feature in problem.channels[channel].features}
     listed = [
         candidate
         for candidate in _all_candidates(problem, channel, products)
@@ -98,7 +98,7 @@ def with_regressors(problem: Problem, stored: Sequence[Array]) -> tuple[Channel,
         return problem.channels
     rows = (
         candidate.row
-        for channel in problem.channels
+        for channel in range(len(problem.channels))
         for candidate in _all_candidates(problem, channel, MOST_PRODUCTS)
     )
     known = list(dict.fromkeys(entry for row in rows for entry in row if entry != 0))
@@ -120,19 +120,15 @@ def with_regressors(problem: Problem, stored: Sequence[Array]) -> tuple[Channel,
     )
 
 
-def _all_candidates(problem: Problem, channel: Channel, products: int) -> Iterator[Candidate]:
-    terms = len(problem.inputs) + 1
+def _all_candidates(problem: Problem, index: int, products: int) -> Iterator[Candidate]:
+    channel, terms = problem.channels[index], len(problem.inputs) + 1
 
     def single(term: int, slope: sp.Expr, value: sp.Expr, kind: Kind) -> Candidate:
         row = tuple(slope * value if i == term else sp.S.Zero for i in range(terms))
         is_foreseen = term == 0 or slope.is_number or (slope, term) in modelled
         return Candidate(row, kind, 1.0 if is_foreseen else _UNFORESEEN_SHARE)
 
-    if channel.serves:
-        gradient = problem.certificates[channel.serves[0][0]].gradient
-    else:
-        gradient = tuple(sp.Integer(int(state.name == channel.name)) for state in problem.states)
-    moving = [(k, slope) for k, slope in enumerate(gradient) if slope != 0]
+    moving = [(k, slope) for k, slope in enumerate(problem.gps.gradient(index)) if slope != 0]
     driven = [slope for k, slope in moving if any(gain != 0 for gain in problem.dynamics[k][1:])]
     slopes = list(dict.fromkeys(sp.S.One if slope.is_number else slope for slope in driven)) or [sp.S.One]
     modelled = {(slope, i) for k, slope in moving for i, gain in enumerate(problem.dynamics[k]) if gain != 0}

@@ -89,12 +89,10 @@ def _turning_lengths(problem: Problem, channel: int, x: Array) -> Array:
     on one side do not show this, and would lend that side's gains to the other.
     """
     own = problem.channels[channel]
-    if problem.learning.shared or is_goal(problem, channel) or not own.features:
+    if problem.gps.states or channel < problem.gps.goals or not own.features:
         return np.full(len(own.coordinates), np.inf)
     driven = [k for k, row in enumerate(problem.dynamics) if any(gain != 0 for gain in row[1:])]
-    gradient = problem.evaluator(
-        [problem.certificates[own.serves[0][0]].gradient[k] * problem.states[k].span for k in driven]
-    )
+    gradient = problem.evaluator([problem.gps.gradient(channel)[k] * problem.states[k].span for k in driven])
     here, lengths = np.nan_to_num(gradient(x)), []
     for feature in own.features:
         there = np.nan_to_num(
@@ -107,10 +105,6 @@ def _turning_lengths(problem: Problem, channel: int, x: Array) -> Array:
         share = max(0.01 / turn, 0.1) if turn > 0 else np.inf
         lengths += [2 * np.pi * share] * 2 if feature.periodic else [feature.span * share]
     return np.array(lengths)
-
-
-def is_goal(problem: Problem, channel: int) -> bool:
-    return not problem.learning.shared and channel < len(problem.goals)
 
 
 def _label_size(labels: Array, wide: Kernel, sizes: Array) -> float:
@@ -162,7 +156,7 @@ def doubt(
         dropped_gains: by input, the mean square that the gain of a dropped coupling could have.
         unexplained: the variance that a dropped kernel explained.
     """
-    if is_goal(problem, channel):
+    if channel < problem.gps.goals:
         return None
     some = evenly(len(labels), 200)
     nominal = np.nan_to_num(problem.evaluator(problem.channels[channel].derivative)(labels.x[some]))
