@@ -29,25 +29,57 @@ FAMILY = toy(
     goals={"home": {"V": "x**2", "rate": 1}},
     online={},
 )
+ONLINE = toy(
+    inputs={"u": [-3, 3], "w": [-3, 3]},
+    dynamics={"x": "u + w"},
+    barriers={"ring": {"h": "2 - x**2", "rate": 2}},
+    constraints={"apart": {"rule": "abs(u - w) <= 4"}},
+    online={"slew": 50, "lag": 0.05},
+)
+# Each step is taken twice: in tidy memory, and in memory whose workspace has just been filled with some byte.
 DRIVER = """
+#include <math.h>
 #include <stdio.h>
 #include <string.h>
 #include "NAME.h"
+#define SAME(a, b) ((a) == (b) && !memcmp(u, again, sizeof u) && !memcmp(&info[0], &info[1], sizeof info[0]))
+static NAME_workspace work, poisoned;
+#ifdef UPPER_QUEUE
+static NAME_online memory, spoilt;
+#endif
 int main(void) {
-    NAME_workspace work;
+    static const int fills[] = {0xC0, 0xFF, 0x40, 0x01, 0x7F, 0x00, 0xA5};
     uint64_t bits = 1;
     int positive = 0;
-    memset(&work, 0xA5, sizeof work);
     NAME_init(&work);
-    for (int step = 0; step < 1500; step++) {
-        NAME_real values[UPPER_NX + UPPER_NU], u[UPPER_NU];
+#ifdef UPPER_QUEUE
+    NAME_online_reset(&memory);
+#endif
+    for (int step = 0; step < STEPS; step++) {
+        NAME_real values[UPPER_NX + UPPER_NU], u[UPPER_NU], again[UPPER_NU];
+        static NAME_info info[2];
         for (int i = 0; i < UPPER_NX + UPPER_NU; i++) {
             bits = bits * 6364136223846793005ULL + 1442695040888963407ULL;
             values[i] = (NAME_real)((double)(bits >> 40) / 4194304.0 - 2.0);
             if ((bits >> 20) % 16 == 0) { memcpy(&values[i], &bits, sizeof values[i]); }
         }
         NAME_real *wanted = (step % 2) ? &values[UPPER_NX] : NULL;
-        positive += NAME_step(&work, values, wanted, (step % 3 || !wanted) ? u : wanted, NULL) > 0;
+        memset(&poisoned, fills[step % 7], sizeof poisoned);
+        const NAME_status status = NAME_step(&work, values, wanted, u, &info[0]);
+        if (!SAME(NAME_step(&poisoned, values, wanted, again, &info[1]), status)) { return 1; }
+#ifdef UPPER_QUEUE
+        {
+            static NAME_online_info info[2];
+            memset(&spoilt, fills[step % 7], sizeof spoilt);
+            spoilt.history = memory.history;
+            const NAME_status first = NAME_online_step(&memory, values, wanted, NULL, u, &info[0]);
+            if (!SAME(NAME_online_step(&spoilt, values, wanted, NULL, again, &info[1]), first)) { return 2; }
+        }
+#endif
+        if (NAME_step(&work, values, wanted, wanted ? wanted : u, NULL) != status) { return 3; }
+        positive += status > 0;
+        values[0] = NAN;
+        if (NAME_step(&work, values, NULL, u, NULL) != UPPER_BAD_INPUT) { return 4; }
     }
     printf("%d %d", (int)sizeof work, positive);
     return 0;
@@ -77,6 +109,8 @@ def units(folder):
         "shared-float32",
         "awkward-float32",
         "family-float32",
+        "online",
+        "nominal",
     ],
 )
 def bundle(request, example_bundle, tmp_path_factory):
@@ -94,13 +128,16 @@ def bundle(request, example_bundle, tmp_path_factory):
         cbfgen.generate(rippled_model(), folder, **options)
     elif kind == "family":
         cbfgen.generate(cbfgen.fit(FAMILY, scalar_log(lambda x, u: 0.7 * u, steps=200)), folder, **options)
+    elif kind == "shared":
+        cbfgen.generate(random_model(7), folder, **options)
     else:
-        cbfgen.generate(random_model(7) if kind == "shared" else cbfgen.fit(AWKWARD), folder, **options)
+        problem = {"awkward": AWKWARD, "online": ONLINE, "nominal": toy()}[kind]
+        cbfgen.generate(cbfgen.fit(problem), folder, **options)
     return folder
 
 
 def test_c_compiles_without_a_warning_and_its_header_as_cpp(bundle, tmp_path):
-    for compiler in (["gcc", "-O2"], ["clang"], [*CORTEX, "-O2"]):
+    for compiler in (["gcc", "-O2"], ["clang", "-O1"], [*CORTEX, "-O2"]):
         run(*compiler, "-std=c99", *STRICT, "-c", *units(bundle), cwd=tmp_path)
     name = json.loads((bundle / "manifest.json").read_text())["name"]
     (tmp_path / "user.cpp").write_text(f'#include "{name}.h"\n{name}_workspace work;\n')
@@ -108,16 +145,26 @@ def test_c_compiles_without_a_warning_and_its_header_as_cpp(bundle, tmp_path):
         run(compiler, "-std=c++11", *STRICT, f"-I{bundle}", "-c", "user.cpp", cwd=tmp_path)
 
 
-def test_c_runs_clean_under_the_sanitisers_in_the_stated_workspace(bundle, tmp_path):
+def drive(bundle, folder, *compiler, steps=1500):
+    """Runs DRIVER, and checks the workspace's size."""
     manifest = json.loads((bundle / "manifest.json").read_text())
-    (tmp_path / "main.c").write_text(
+    (folder / "main.c").write_text(
         DRIVER.replace("NAME", manifest["name"]).replace("UPPER", manifest["name"].upper())
     )
-    flags = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    run("gcc", *flags, f"-I{bundle}", "main.c", *units(bundle), "-lm", cwd=tmp_path)
-    workspace, positive = map(int, run("./a.out", cwd=tmp_path).split())
+    run(*compiler, f"-DSTEPS={steps}", f"-I{bundle}", "main.c", *units(bundle), "-lm", cwd=folder)
+    workspace, positive = map(int, run("./a.out", cwd=folder).split())
     assert workspace == manifest["workspace_bytes"]
     assert positive > 0
+
+
+def test_c_runs_clean_under_the_sanitisers_whatever_its_workspace_holds(bundle, tmp_path):
+    flags = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    drive(bundle, tmp_path, "gcc", *flags)
+
+
+def test_cvxpygen_answers_the_same_whatever_its_workspace_holds(tmp_path):
+    cbfgen.generate(cbfgen.fit(toy(inputs={"u": [-3, 3]}, online={})), tmp_path / "toy", solver="cvxpygen")
+    drive(tmp_path / "toy", tmp_path, "gcc", steps=200)
 
 
 def test_every_misra_finding_is_a_documented_deviation(bundle, tmp_path):
@@ -149,12 +196,25 @@ def test_manifest_gives_the_tables_true_size(example_bundle, tmp_path):
     assert json.loads((bundle / "manifest.json").read_text())["table_bytes"] == pytest.approx(size, rel=0.005)
 
 
-def test_fast_math_is_refused_at_compile_time(example_bundle, tmp_path):
-    done = subprocess.run(
-        ["gcc", "-Ofast", "-c", *units(example_bundle("acc"))], cwd=tmp_path, capture_output=True, text=True
-    )
+@pytest.mark.parametrize(
+    "compiler",
+    [
+        "gcc -Ofast",
+        "clang -O2 -fno-honor-nans",
+        "clang -O1 -ffast-math -fhonor-infinities",
+        "clang -Os -fno-honor-infinities",
+    ],
+)
+@pytest.mark.parametrize("unit", ["acc_step.c", "acc_solver_check.c"])
+def test_compiler_that_assumes_finite_numbers_is_refused(example_bundle, tmp_path, compiler, unit):
+    command = [*compiler.split(), "-c", example_bundle("acc") / unit]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode != 0
     assert "checks for NaN" in done.stderr
+
+
+def test_clang_without_its_optimiser_keeps_the_checks_whatever_it_may_assume(bundle, tmp_path):
+    drive(bundle, tmp_path, "clang", "-O0", "-ffast-math", "-fhonor-infinities", steps=200)
 
 
 @pytest.mark.parametrize("solver", ["direct", "cvxpygen"])

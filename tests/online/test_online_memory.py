@@ -154,14 +154,11 @@ int main(void) {
         toy_online_reset(&memory);
         if (toy_online_step(&memory, x, NULL, NULL, u, NULL) != TOY_OK) { return 2; }
         if (toy_online_step(&memory, NULL, u, u, u, &info) != TOY_BAD_INPUT || info.region != -1) { return 3; }
-        /* A reset memory that is then zeroed in part, or filled with NaN. */
-        memset(&memory.work, 0, sizeof memory.work);
-        if (toy_online_step(&memory, x, NULL, NULL, u, NULL) > 0) { return 4; }
-        toy_online_reset(&memory);
+        /* A reset memory whose history is then zeroed. */
         memset(&memory.history, 0, sizeof memory.history);
-        if (toy_online_step(&memory, x, NULL, NULL, u, NULL) > 0) { return 5; }
+        if (toy_online_step(&memory, x, NULL, NULL, u, NULL) > 0) { return 4; }
     }
-    return (toy_online_step(NULL, x, NULL, NULL, u, &info) == TOY_BAD_INPUT && u[0] == 0) ? 0 : 6;
+    return (toy_online_step(NULL, x, NULL, NULL, u, &info) == TOY_BAD_INPUT && u[0] == 0) ? 0 : 5;
 }
 """
 

@@ -80,7 +80,8 @@ def test_two_solvers_link_into_one_program(kind, tmp_path):
                 static {name}_solver_scratch scratch; static {name}_cones cones; {name}_info info;
                 double u_ref = 0, u;
                 cones.count = 1; cones.cone[0].mean[0] = -1.5; cones.cone[0].mean[1] = 1;
-                {name}_solver_init(&scratch); {name}_solve(&scratch, &cones, &u_ref, &u, &info);
+                const {name}_program program = {name}_program_of(&cones);
+                {name}_solver_init(&scratch); {name}_solve_program(&scratch, &program, &u_ref, &u, &info);
                 return u;
             }}\n"""
     main += '#include <stdio.h>\nint main(void) { printf("%.4f %.4f", left(), right()); }\n'
@@ -128,7 +129,8 @@ int main(void) {
                 for (int j = 0; j < DEMO_NY; j++) cones.cone[k].spread[i][j] = i == j ? number() : 0;
             }
         }
-        demo_solve(&scratch, &cones, u_ref, u, &info);
+        const demo_program program = demo_program_of(&cones);
+        demo_solve_program(&scratch, &program, u_ref, u, &info);
         if (info.iterations > MAX_ITERATIONS) return 1;
     }
 }

@@ -2,7 +2,7 @@
 
 import math
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 from cbfgen.design.observer import GATE_PER_PEAK, LARGEST_GAIN, PEAK_FADING, REFRESH_PERIODS, observer_of
 from cbfgen.design.online_settings import OnlineSettings, whole_periods
@@ -16,6 +16,13 @@ _CONSTANTS = (
     ("PEAK_FADING", PEAK_FADING, "of the largest recent innovation, in each period"),
     ("LARGEST_GAIN", LARGEST_GAIN, "of the estimated relative change of the inputs' effect"),
 )
+
+
+class Row(NamedTuple):
+    """One entry of a table of structs, as C literals by the fields' names."""
+
+    title: str
+    fields: dict[str, str]
 
 
 def online_context(model: Model, real: Real) -> dict[str, Any] | None:
@@ -33,8 +40,8 @@ def online_context(model: Model, real: Real) -> dict[str, Any] | None:
     return {
         "constants": [{"name": name, "value": value, "meaning": text} for name, value, text in _CONSTANTS],
         "inputs": inputs,
-        "states": [_state(model, index) for index in range(len(names))],
-        "queue": max(one["periods"] for one in inputs) + 1,
+        "states": [_state(model, real, index) for index in range(len(names))],
+        "queue": max(int(one.fields["periods"]) for one in inputs) + 1,
         "refresh_periods": REFRESH_PERIODS,
         "strides": settings["strides"],
         "has_lag": has_lag,
@@ -53,40 +60,43 @@ def online_context(model: Model, real: Real) -> dict[str, Any] | None:
     }
 
 
-def _input(model: Model, real: Real, index: int, slew: float) -> dict[str, Any]:
+def _input(model: Model, real: Real, index: int, slew: float) -> Row:
     variable, dt = model.problem.inputs[index], model.problem.dt
     actuator, settings = model.summary["actuators"][variable.name], model.summary["online"]
     periods, lag = whole_periods(actuator, dt)
     horizon, shared_lag = settings["input_periods"][variable.name], settings["input_lags"][variable.name]
     lower, upper = real.inward(variable.low, variable.high)
-    return {
-        "name": variable.name,
-        "description": describe_actuator(actuator) or "acts at once",
-        "reals": [
-            *((lower, upper) if lower <= upper else (variable.low, variable.low)),
-            slew * dt if math.isfinite(slew) else 0.0,
-            *lag_factors(lag, dt),
-            1 - lag_factors(horizon * dt + shared_lag, dt)[0],
-            lag / shared_lag if shared_lag else 1.0,
-            settings["stand_ins"][variable.name],
-        ],
-        "periods": periods,
-        "horizon": horizon,
+    lower, upper = (lower, upper) if lower <= upper else (variable.low, variable.low)
+    left_after, left_on_average = lag_factors(lag, dt)
+    reals = {
+        "lower": lower,
+        "upper": upper,
+        "slew": slew * dt if math.isfinite(slew) else 0.0,
+        "left_after": left_after,
+        "left_on_average": left_on_average,
+        "recent_rate": 1 - lag_factors(horizon * dt + shared_lag, dt)[0],
+        "own_share": lag / shared_lag if shared_lag else 1.0,
+        "stand_in": settings["stand_ins"][variable.name],
     }
+    title = f"{variable.name}: {describe_actuator(actuator) or 'acts at once'}"
+    return _row(title, real, reals, periods=periods, horizon=horizon)
 
 
-def _state(model: Model, index: int) -> dict[str, Any]:
+def _state(model: Model, real: Real, index: int) -> Row:
     variable = model.problem.states[index]
     settings = model.summary["online"]["states"][variable.name]
     observer = observer_of(settings, variable.span, model.problem.dt)
-    return {
-        "name": variable.name,
-        "description": f"bandwidth {settings['bandwidth']:g} rad/s, sensor noise {settings['noise']:.2g}",
-        "reals": [
-            *observer,
-            settings["weight"],
-            settings["lag"],
-            variable.span if variable.periodic else 0.0,
-        ],
-        "horizon": settings["periods"],
+    reals = observer._asdict() | {
+        "weight": settings["weight"],
+        "lag": settings["lag"],
+        "span": variable.span if variable.periodic else 0.0,
     }
+    title = (
+        f"{variable.name}: bandwidth {settings['bandwidth']:g} rad/s, sensor noise {settings['noise']:.2g}"
+    )
+    return _row(title, real, reals, horizon=settings["periods"])
+
+
+def _row(title: str, real: Real, reals: dict[str, float], **counts: int) -> Row:
+    literals = {field: real.literal(value) for field, value in reals.items()}
+    return Row(title, literals | {field: str(count) for field, count in counts.items()})

@@ -5,7 +5,6 @@ nominal mean is offset[k] + gradient[:, k] . motion y. The gradient runs over th
 which no input, GP or observer acts on, are in the offset.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypedDict
@@ -13,8 +12,11 @@ from typing import TypedDict
 import casadi as ca
 import sympy as sp
 
-from cbfgen.emit.real import FLOAT64, Real
+from cbfgen.emit.allowances import BoundAllowances, bound_allowances
+from cbfgen.emit.options import Options
+from cbfgen.emit.real import Real
 from cbfgen.emit.sections import Assignments, Leaf, Loop, Section, error_of
+from cbfgen.emit.tables import Tables
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.functions import Magnitude
 from cbfgen.problem.algebra.graph import atoms_of, column, forward_jacobian, symbols_in
@@ -25,12 +27,8 @@ from cbfgen.problem.problem import Problem
 
 # Up to this many barriers' cones, forming them all costs no more than choosing among them.
 MOST_UNSCREENED = 16
-# On a bound's weights, for the rounding of the sums that they are in.
-_ROUNDING_ALLOWANCE = 1.01
 # Each round adds barriers that fail. Most steps take one or two; a thousand tangents of one curve take about ten.
 MOST_ROUNDS = 32
-# In float32, the s of (b + r)^2 <= (1 + s) b^2 + (1 + 1/s) r^2, for a band b and the rounding r of a cone's mean.
-MEAN_SPLIT = 0.02
 
 
 class Screening(TypedDict):
@@ -43,8 +41,7 @@ class Screening(TypedDict):
     working_set: int
     additions: int
     rounds: int
-    on_error: float
-    """The most that a cone's band grows for a unit of rounding error in its mean."""
+    allowances: BoundAllowances
 
 
 class Slots(TypedDict):
@@ -57,8 +54,8 @@ class Slots(TypedDict):
     end: int
 
 
-def screening_context(model: Model, real: Real, blend: tuple[float, float] | None) -> Screening | None:
-    """None for a filter that forms all its cones. `blend` bounds that of the compact posterior, if it has one."""
+def screening_context(model: Model, options: Options, tables: Tables) -> Screening | None:
+    """None for a filter that forms all its cones."""
     problem, learned = model.problem, bool(model.regions)
     if not is_screened(problem, learned=learned):
         return None
@@ -67,10 +64,6 @@ def screening_context(model: Model, real: Real, blend: tuple[float, float] | Non
     # An answer rests on at most `terms` barriers, and an infeasible step's on three such sets. The rest is room for
     # the barriers that are tried on the way.
     working_set = min(len(problem.barriers) * region_capacity(problem), 4 * terms + 12)
-    on_missed = 1 + 1 / blend[0] if blend else 1.0
-    # In float32, `allow_for_rounding` in assemble.c.j2 adds the mean's error to the band, with this weight.
-    weight = (1 + 1 / MEAN_SPLIT) * on_missed if learned else 1 + MEAN_SPLIT
-    on_error = math.sqrt(_ROUNDING_ALLOWANCE * terms * weight)
     return Screening(
         states=names,
         channel_rows=[names.index(channel.name) for channel in problem.channels if learned],
@@ -78,7 +71,7 @@ def screening_context(model: Model, real: Real, blend: tuple[float, float] | Non
         working_set=working_set,
         additions=min(terms, working_set),
         rounds=MOST_ROUNDS,
-        on_error=0.0 if real == FLOAT64 else on_error,
+        allowances=bound_allowances(problem, options, tables, len(names)),
     )
 
 

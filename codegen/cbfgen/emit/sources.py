@@ -9,13 +9,14 @@ import numpy as np
 from cffi import FFI
 
 from cbfgen.arrays import Array
+from cbfgen.emit.allowances import MEAN_SPLIT, diagonal_rounding
 from cbfgen.emit.compact import blend_bounds
 from cbfgen.emit.feature_tables import lanes, point_layout
 from cbfgen.emit.online import online_context
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.emit.render import render
-from cbfgen.emit.screening import MEAN_SPLIT, screening_context, slots_context
+from cbfgen.emit.screening import screening_context, slots_context
 from cbfgen.emit.solver import SolverSpec, solver_code
 from cbfgen.emit.tables import Tables
 from cbfgen.emit.terms import terms_context
@@ -37,8 +38,7 @@ class Sources:
 
 def sources(model: Model, options: Options, tables: Tables) -> Sources:
     problem, name = model.problem, model.problem.name
-    blend = blend_bounds(tables.has_kernels) if options.posterior == "compact" else None
-    screening = screening_context(model, options.type, blend)
+    screening = screening_context(model, options, tables)
     solver = solver_code(
         SolverSpec(
             name=name,
@@ -119,10 +119,6 @@ def _context(model: Model, options: Options, tables: Tables) -> dict[str, Any]:
         inner["POINT"] = point_layout(problem, real).size
         inner["MAX_ROWS"] = tables.most_rows
     limits = [real.inward(u.low, u.high) for u in problem.inputs]
-    # A sum of products errs by a roundoff for each addition that one of its terms goes through.
-    additions = (
-        tables.most_rows // lanes(real) + lanes(real) + len(problem.channels) * problem.learning.shared
-    )
     return {
         "name": problem.name,
         "NAME": problem.name.upper(),
@@ -155,7 +151,7 @@ def _context(model: Model, options: Options, tables: Tables) -> dict[str, Any]:
         "regressors": point_layout(problem, real).regressors,
         "sources": sources_of(problem.channels),
         "typical": model.input_sizes**2,
-        "diagonal_roundoffs": terms * (additions + 8),
+        "diagonal_rounding": diagonal_rounding(problem, real, tables),
     }
 
 

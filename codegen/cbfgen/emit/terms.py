@@ -69,8 +69,10 @@ def _certificates(problem: Problem, learned: bool, only_levels: bool) -> Iterato
             level += len(certificate.levels)
         if values:
             yield Section(title_of(certificate), values)
-    for k, barrier in enumerate(problem.barriers if problem.online and not only_levels else ()):
-        slopes = [(f"terms->gradient[{k}][{j}]", slope) for j, slope in enumerate(barrier.gradient)]
+    for k, barrier in enumerate(
+        problem.barriers if problem.online and not only_levels else (), len(problem.goals)
+    ):
+        slopes = [(f"terms->gradient[{j}][{k}]", slope) for j, slope in enumerate(barrier.gradient)]
         yield Section(f"The gradient of the last level of {barrier.name}", unbounded=slopes)
 
 
