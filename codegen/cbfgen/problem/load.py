@@ -19,6 +19,7 @@ from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document, python_document, read_document
+from cbfgen.problem.reading.load_backup import load_backup
 from cbfgen.problem.reading.load_certificates import is_automatic, load_certificates, load_rates
 from cbfgen.problem.reading.load_dynamics import load_dynamics
 from cbfgen.problem.reading.load_groups import family_size, load_families, load_groups, slots_of, with_slots
@@ -148,6 +149,7 @@ def build_problem(document: Document) -> Problem:
             if is_automatic(scope, file.barriers[stated_name(barrier.name)])
         },
         is_format_1=document.is_format_1,
+        backup=load_backup(scope, file.backup, inputs, barriers, dt),
     )
 
 

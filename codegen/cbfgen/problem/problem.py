@@ -52,6 +52,14 @@ class Online:
 
 
 @dataclass(frozen=True)
+class StatedBackup:
+    """The [backup] table. The fit derives what it leaves out."""
+
+    inputs: tuple[sp.Expr, ...] = ()
+    horizon: float | None = None
+
+
+@dataclass(frozen=True)
 class Plant:
     """The simulated truth. Its expressions are in the variables, the inputs and `time`."""
 
@@ -110,6 +118,9 @@ class Problem:
     automatic_rates: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """For each barrier or family with rate = "auto", its class-K functions; none until the fit has derived them."""
     is_format_1: bool = False
+    backup: StatedBackup = field(default_factory=StatedBackup)
+    remainders: tuple[sp.Expr, ...] = ()
+    """For each state, what its nominal derivative has beyond `dynamics`, in x and u. Empty where all are affine in u."""
 
     def __repr__(self) -> str:
         return f"<Problem {self.name} from {self.source}>"
@@ -133,6 +144,15 @@ class Problem:
     def certificates(self) -> tuple[Certificate, ...]:
         """In the order of the cones."""
         return self.goals + self.barriers
+
+    @cached_property
+    def rated_barriers(self) -> tuple[Certificate, ...]:
+        return tuple(barrier for barrier in self.barriers if not barrier.is_plain)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a barrier has no rate, so that the step rolls a backup controller forward."""
+        return len(self.rated_barriers) < len(self.barriers)
 
     @property
     def single_barriers(self) -> tuple[Certificate, ...]:

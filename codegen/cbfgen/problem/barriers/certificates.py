@@ -52,6 +52,11 @@ class Certificate:
     """Whether h holds a norm at whose zero the machine may be."""
 
     @property
+    def is_plain(self) -> bool:
+        """A barrier with no rate is kept by looking ahead. Its cone at an instant reads 1 >= 0."""
+        return not self.alphas
+
+    @property
     def nominal(self) -> Affine:
         """The cone's mean before learning."""
         return (self.derivative[0] + self.decay, *self.derivative[1:])
@@ -185,6 +190,12 @@ def derive(
         weight,
         flow.signal_drift(top),
     )
+
+
+def plain(name: str, text: str, value: sp.Expr, flow: Flow, *, margin: float) -> Certificate:
+    """The certificate of a barrier with no rate."""
+    no_slopes, no_change = (sp.S.Zero,) * len(flow.states), (sp.S.Zero,) * len(flow.dynamics[0])
+    return Certificate(name, text, (value,), value - margin, no_slopes, no_change, sp.S.One, (), margin, None)
 
 
 def odd_extension(alpha: sp.Expr, argument: sp.Symbol) -> ClassK:

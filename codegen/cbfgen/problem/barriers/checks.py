@@ -68,7 +68,7 @@ def form_warnings(barriers: Sequence[Certificate], flow: Flow, dt: float) -> Ite
 
 
 def _fastest_rate(barrier: Certificate) -> float:
-    return max(initial_slope(alpha) for alpha in barrier.alphas)
+    return max(map(initial_slope, barrier.alphas), default=0.0)
 
 
 def _likewise(names: Sequence[str]) -> str:
@@ -90,6 +90,8 @@ def behaviour_warnings(
 
     for barrier in examined:
         yield from _rough_places(barrier, flow, is_safe)
+        if barrier.is_plain:
+            continue
         for late in _late_inputs(barrier, flow, inputs):
             yield (
                 f"the input '{late}' cannot help barrier '{stated_name(barrier.name)}': it acts on h only through a "
@@ -114,6 +116,8 @@ def _rough_places(barrier: Certificate, flow: Flow, is_safe: Callable[[Array], M
             "does at a half turn and a quotient at its pole. The filter cannot see that coming. Write h without the "
             "jump: compare cosines in place of angles, or multiply the quotient out."
         )
+    if barrier.is_plain:
+        return
     if has_harmful_kink(barrier.levels[0], variables) or _has_rough_lower_derivative(barrier, flow):
         yield (
             f"barrier '{name}' has a kink or jump (abs, min, max or sign) that cannot be split into smooth sides, "

@@ -71,10 +71,11 @@ def load_channels(
 
 
 def _is_automatic(scope: Scope, table: LearningTable) -> bool:
-    """[online], [robot], [groups], rate = "auto" and many barriers imply it. A state named "auto" keeps its name."""
+    """[online], [robot], [groups], many barriers, rate = "auto" and no rate imply it. A state named "auto" keeps its name."""
     data = scope.document.data
     if table.learn:
         return table.learn == [AUTOMATIC] and AUTOMATIC not in data.get("states", ())
     if {"online", "robot", "groups"} & set(data) or len(data["barriers"]) > MOST_OWN_PROCESSES:
         return True
-    return any(is_automatic(scope, BarrierTable.model_validate(table)) for table in data["barriers"].values())
+    barriers = map(BarrierTable.model_validate, data["barriers"].values())
+    return any(barrier.is_plain or is_automatic(scope, barrier) for barrier in barriers)

@@ -89,6 +89,10 @@ class RateTable(Table):
     rate: Scalars | None = None
     alpha: Scalars | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        return self.rate is None and self.alpha is None
+
 
 class BarrierTable(RateTable):
     h: Scalar
@@ -121,6 +125,11 @@ class OnlineTable(Table):
     delay: Scalar | dict[str, Scalar] | None = None
     lag: Scalar | dict[str, Scalar] | None = None
     slew: Scalar | dict[str, Scalar] | None = None
+
+
+class BackupTable(Table):
+    inputs: dict[str, Scalar] = {}
+    horizon: Scalar | None = None
 
 
 class LimitsTable(RateTable):
@@ -197,6 +206,7 @@ class ProblemFile(Table):
     fallback: dict[str, Scalar] = {}
     learning: LearningTable = LearningTable()
     online: OnlineTable | None = None
+    backup: BackupTable | None = None
     log: LogSettings = LogSettings()
     plant: PlantTable | None = None
 
