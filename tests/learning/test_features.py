@@ -186,7 +186,7 @@ def test_products_hold_a_centrifugal_term_exactly_where_the_problem_uses_a_state
         CART | {"barriers": {"b": {"h": h, "rate": 3}}, "learning": {"learn": ["v"], "features": ["x", "v"]}}
     )
     x = np.random.default_rng(0).uniform([-2, -4], [2, 4], (300, 2))
-    rows = [candidate.row for candidate in candidates(problem, problem.channels[0], MOST_PRODUCTS)]
+    rows = [candidate.row for candidate in candidates(problem, 0, MOST_PRODUCTS)]
     design, term = row_values(problem, rows, x)[:, :, 0], np.sin(x[:, 0]) * x[:, 1] ** 2
     assert np.allclose(design @ np.linalg.lstsq(design, term)[0], term) == is_angle
 

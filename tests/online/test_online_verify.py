@@ -67,7 +67,7 @@ def bundle():
 @pytest.mark.parametrize(
     ("original", "mutant"),
     [
-        ("loss -= gradient[j]", "loss += gradient[j]"),
+        ("loss -= terms->gradient", "loss += terms->gradient"),
         ("+ reserve[barrier]", "+ (0.5 * reserve[barrier])"),
         ("actuator->queue[settings->periods]", "actuator->queue[0]"),
         ("observer->learned[i] = residual->mean[i]", "observer->learned[i] = -residual->mean[i]"),

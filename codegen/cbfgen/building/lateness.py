@@ -56,7 +56,9 @@ def _examined(problem: Problem) -> dict[int, str]:
         members = first + evenly(len(family.members), _MOST_MEMBERS)
         chosen |= dict.fromkeys(members.tolist(), family.template.name)
         first += len(family.members)
-    return {index: stated_name(name) for index, name in chosen.items()}
+    return {
+        index: stated_name(name) for index, name in chosen.items() if not problem.barriers[index].is_plain
+    }
 
 
 def _positive(compiled: Filter, x: Array) -> Array:

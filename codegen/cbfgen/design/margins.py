@@ -34,8 +34,14 @@ def barrier_settings(
     states: Sequence[StateSettings],
     is_driven: Mask,
     dt: float,
+    stated: float | None,
 ) -> BarrierSettings:
-    """`h` and the last level's gradient `slopes` are at sample states. `h_range` is how far h ranges in use."""
+    """`h` and the last level's gradient `slopes` are at sample states. `h_range` is how far h ranges in use.
+
+    A `stated` margin takes the place of the chosen one. A plain barrier gets its margin with the backup.
+    """
+    if barrier.is_plain:
+        return BarrierSettings(margin=0.0, covered_change=0.0, reserve=0.0, curvature_weight=0.0)
     nearest = slopes[
         np.argsort(np.where(np.isfinite(h), np.abs(h), np.inf))[: math.ceil(NEAREST_SHARE * len(h))]
     ]
@@ -47,12 +53,11 @@ def barrier_settings(
     responses = np.array([state["periods"] * dt + state["lag"] for state in states])
     reactions = np.array([reaction_time(state["bandwidth"], dt) for state in states])
     dip = across(np.array([state["effect"] for state in states]) * is_driven * (responses + reactions))
-    room = MOST_ROOM * h_range
+    room = MOST_ROOM * h_range if stated is None else stated
     for alpha in barrier.alphas[:-1]:
         room = _value(alpha, room)
-    top = math.hypot(
-        min(SUDDEN_CHANGE * dip, room), NOISE_DEVIATIONS * across([state["noise"] for state in states])
-    )
+    noise = NOISE_DEVIATIONS * across([state["noise"] for state in states])
+    top = math.hypot(min(SUDDEN_CHANGE * dip, room), noise) if stated is None else room
     margin = top
     for alpha in reversed(barrier.alphas[:-1]):
         margin = level_of(alpha, margin)
@@ -62,7 +67,7 @@ def barrier_settings(
     is_flat = bool((np.ptp(slopes, axis=0) <= 1e-9 * np.abs(slopes).max(axis=0)).all())
     rate = rate_of(barrier.alphas[-1], top or 1.0)
     return BarrierSettings(
-        margin=margin,
+        margin=margin if stated is None else stated,
         covered_change=top / dip if dip else 0.0,
         reserve=_value(barrier.alphas[-1], top),
         curvature_weight=0.0 if is_flat else float((CORNER_FACTOR * rate * lag**2 - dt) / lead**2),

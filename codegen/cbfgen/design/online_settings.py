@@ -8,11 +8,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.design.backup.anchor import input_ranges
 from cbfgen.design.margins import barrier_settings, rate_of
 from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
 from cbfgen.design.roughness import Roughness
 from cbfgen.dynamics.machine import Dynamics
-from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors
+from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors, whole_periods
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, with_warnings
 from cbfgen.learning.online_record import OnlineSettings, StateSettings
@@ -48,13 +49,6 @@ MOST_STAND_IN_GAIN = 0.95
 # A mean over less than a period has all but caught up with the last command, which would magnify rounding.
 LEAST_RECENT_LEFT = math.exp(-1)
 _SAMPLES = 600
-
-
-def whole_periods(actuator: Actuator, dt: float) -> tuple[int, float]:
-    """The dead time in whole periods, and the lag with what is left of the dead time added."""
-    periods = math.floor(actuator["delay"] / dt + 1e-6)
-    rest = actuator["delay"] - periods * dt
-    return periods, actuator["lag"] + (rest if rest > 1e-6 * dt else 0.0)
 
 
 def with_online_settings(model: Model, runs: Sequence[Run]) -> Model:
@@ -107,11 +101,19 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
 
     heights = problem.evaluator([barrier.levels[0] for barrier in problem.barriers])(everywhere).T
     barriers = {}
-    for barrier, h, slope in zip(problem.barriers, heights, slopes, strict=True):
+    stated = problem.online.margins if problem.online else {}
+    for barrier, table, h, slope in zip(problem.barriers, problem.tables, heights, slopes, strict=True):
         in_use = np.append(_finite(h[: len(x)]), 0)
         h_range = float(np.ptp(in_use) if logs else in_use.max() / 2)
         barriers[barrier.name] = barrier_settings(
-            barrier, h, slope, h_range=h_range, states=list(states.values()), is_driven=is_driven, dt=dt
+            barrier,
+            h,
+            slope,
+            h_range=h_range,
+            states=list(states.values()),
+            is_driven=is_driven,
+            dt=dt,
+            stated=stated.get(table),
         )
     fastest = float(np.median(np.abs(np.linalg.eigvals(jacobians)).max(axis=1)))
     names = [variable.name for variable in problem.inputs]
@@ -136,10 +138,12 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
 def _possible(problem: Problem) -> tuple[Array, Array]:
     """States of the operating range, and inputs within the limits."""
     x, (low, high) = sample(problem.variables, _SAMPLES), problem.limits
+    if not problem.rated_barriers:
+        low, high = input_ranges(problem, x)
     # An input without a limit goes as far as it takes to move some state across its range at the barriers' pace.
     spans = np.array([state.span for state in problem.states])
     gains = (np.abs(_motion(problem, x)[:, :, 1:]).mean(axis=0) / spans[:, None]).max(axis=0)
-    pace = min(rate_of(barrier.alphas[-1]) for barrier in problem.barriers)
+    pace = min((rate_of(barrier.alphas[-1]) for barrier in problem.rated_barriers), default=1.0)
     reach = pace / np.where(gains > 0, gains, pace)
     centre = np.clip(0, low, high)
     low, high = (
@@ -195,7 +199,7 @@ def _stand_in(problem: Problem, own: float, shared: float) -> float:
 
 
 def _fastest_rate(problem: Problem) -> float:
-    return max(rate_of(barrier.alphas[-1]) for barrier in problem.barriers)
+    return max((rate_of(barrier.alphas[-1]) for barrier in problem.rated_barriers), default=0.0)
 
 
 def _signal_leads(problem: Problem, x: Array, responses: Array) -> dict[str, float]:
@@ -237,7 +241,7 @@ def _bandwidth(problem: Problem, state: int, logs: Roughness | None, change: flo
 def _depth_weight(barrier: Certificate) -> float:
     """A push on a state that no input drives also enters the lower derivatives, where the gradient does not see it."""
     rates = [rate_of(alpha) for alpha in barrier.alphas]
-    return rates[-1] * sum(1 / rate for rate in rates)
+    return rates[-1] * sum(1 / rate for rate in rates) if rates else 1.0
 
 
 def _disparities(

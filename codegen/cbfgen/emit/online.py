@@ -5,10 +5,10 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 from cbfgen.design.observer import GATE_PER_PEAK, LARGEST_GAIN, PEAK_FADING, REFRESH_PERIODS, observer_of
-from cbfgen.design.online_settings import OnlineSettings, whole_periods
 from cbfgen.emit.real import Real
-from cbfgen.learning.actuator import describe_actuator, lag_factors
+from cbfgen.learning.actuator import describe_actuator, lag_factors, whole_periods
 from cbfgen.learning.model import Model
+from cbfgen.learning.online_record import OnlineSettings
 from cbfgen.problem.moving_signals import moving_signals
 
 _CONSTANTS = (

@@ -12,6 +12,7 @@ from typing import TypedDict
 import casadi as ca
 import sympy as sp
 
+from cbfgen.dynamics.demands import most_demands
 from cbfgen.emit.allowances import BoundAllowances, bound_allowances
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import Real
@@ -20,8 +21,8 @@ from cbfgen.emit.tables import Tables
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.functions import Magnitude
 from cbfgen.problem.algebra.graph import atoms_of, column, forward_jacobian, symbols_in
-from cbfgen.problem.barriers.certificates import Certificate
-from cbfgen.problem.barriers.families import UNUSED, Block, Family, Group
+from cbfgen.problem.barriers.certificates import UNUSED, Certificate
+from cbfgen.problem.barriers.families import Block, Family, Group
 from cbfgen.problem.load import region_capacity
 from cbfgen.problem.problem import Problem
 
@@ -63,7 +64,9 @@ def screening_context(model: Model, options: Options, tables: Tables) -> Screeni
     terms = len(problem.inputs) + 1
     # An answer rests on at most `terms` barriers, and an infeasible step's on three such sets. The rest is room for
     # the barriers that are tried on the way.
-    working_set = min(len(problem.barriers) * region_capacity(problem), 4 * terms + 12)
+    working_set = min(len(problem.rated_barriers) * region_capacity(problem), 4 * terms + 12) + demands_of(
+        problem
+    )
     return Screening(
         states=names,
         channel_rows=[names.index(channel.name) for channel in problem.channels if learned],
@@ -73,6 +76,11 @@ def screening_context(model: Model, options: Options, tables: Tables) -> Screeni
         rounds=MOST_ROUNDS,
         allowances=bound_allowances(problem, options, tables, len(names)),
     )
+
+
+def demands_of(problem: Problem) -> int:
+    """How many rows of a rollout the solver may be given."""
+    return most_demands(len(problem.inputs), len(problem.plain_barriers)) if problem.looks_ahead else 0
 
 
 def slots_context(problem: Problem) -> list[Slots]:
@@ -90,7 +98,11 @@ def slots_context(problem: Problem) -> list[Slots]:
 
 def is_screened(problem: Problem, *, learned: bool) -> bool:
     has_many = len(problem.barriers) * region_capacity(problem) > MOST_UNSCREENED
-    return bool(problem.families) or (has_many and (problem.learning.shared or not learned))
+    return (
+        bool(problem.families)
+        or problem.looks_ahead
+        or (has_many and (problem.learning.shared or not learned))
+    )
 
 
 def screened_states(problem: Problem, *, learned: bool) -> list[int]:
@@ -105,9 +117,9 @@ def screened_states(problem: Problem, *, learned: bool) -> list[int]:
 class ScreenedTerms:
     """The sections that compute the certificates, or with `only_levels` just their levels."""
 
-    def __init__(self, problem: Problem, real: Real, *, learned: bool, only_levels: bool = False) -> None:
-        self.problem, self.real, self.only_levels = problem, real, only_levels
-        self.states = screened_states(problem, learned=learned)
+    def __init__(self, problem: Problem, real: Real, states: list[int], *, only_levels: bool = False) -> None:
+        """The gradients run over `states`."""
+        self.problem, self.real, self.states, self.only_levels = problem, real, states, only_levels
         self.groups = list(dict.fromkeys(group for family in problem.families for group in family.groups))
         self.leaves: dict[sp.Symbol, Leaf] = {}
         self.table_sizes: list[tuple[int, int]] = []
@@ -130,10 +142,16 @@ class ScreenedTerms:
             ]
             yield Section(f"The derivative of {self.problem.states[index].name}", terms)
 
+    def _levels(self, certificate: Certificate) -> Sequence[sp.Expr]:
+        return certificate.levels
+
+    def _decay(self, certificate: Certificate) -> sp.Expr:
+        return certificate.decay
+
     def _singles(self) -> Iterator[Section]:
         level = 0
         for k, certificate in enumerate(self.problem.goals + self.problem.single_barriers):
-            levels = () if certificate.weight is not None else certificate.levels
+            levels = () if certificate.weight is not None else self._levels(certificate)
             values = [(f"terms->level[{level + i}]", value) for i, value in enumerate(levels)]
             level += len(levels)
             if values := values + self._terms(str(k), certificate, []):
@@ -147,7 +165,10 @@ class ScreenedTerms:
         # As atoms, the slopes by the entries are computed once, and not multiplied out.
         own, by_entries = certificate.gradient[:count], atoms_of(column(certificate.gradient[count:]))
         drift = [own[j] * row[0] for j, row in enumerate(self.problem.dynamics) if j not in self.states]
-        terms = [sp.Add(certificate.decay, certificate.signal_drift, *drift), *(own[j] for j in self.states)]
+        terms = [
+            sp.Add(self._decay(certificate), certificate.signal_drift, *drift),
+            *(own[j] for j in self.states),
+        ]
         for slope, row in zip(by_entries, changes, strict=False):
             terms = [term + slope * change for term, change in zip(terms, row, strict=True)]
         targets = [
@@ -251,7 +272,8 @@ class ScreenedTerms:
             member = f"(({member} * {len(group)}) + row{g})" if member else f"row{g}"
         depth = len(template.levels)
         values = [
-            (f"terms->level[{level + i} + ({depth} * {member})]", v) for i, v in enumerate(template.levels)
+            (f"terms->level[{level + i} + ({depth} * {member})]", v)
+            for i, v in enumerate(self._levels(template))
         ]
         values += self._terms(f"{first} + {member}", template, changes)
         each = " and ".join(group.name for group in family.groups)

@@ -12,11 +12,12 @@ from cbfgen.arrays import Array
 from cbfgen.emit.allowances import MEAN_SPLIT, diagonal_rounding
 from cbfgen.emit.compact import blend_bounds
 from cbfgen.emit.feature_tables import lanes, point_layout
+from cbfgen.emit.look_ahead import look_ahead_context
 from cbfgen.emit.online import online_context
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.emit.render import render
-from cbfgen.emit.screening import screening_context, slots_context
+from cbfgen.emit.screening import demands_of, screening_context, slots_context
 from cbfgen.emit.solver import SolverSpec, solver_code
 from cbfgen.emit.tables import Tables
 from cbfgen.emit.terms import terms_context
@@ -62,6 +63,7 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
         context = _context(model, options, tables) | terms_context(
             problem, options.type, learned=bool(tables.gps)
         )
+        ahead = context["ahead"] = look_ahead_context(model, options.type)
     except ExpressionError as error:
         raise ProblemError(f"{problem.source}: {error}") from None
     except RecursionError:
@@ -77,11 +79,16 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
     if screening:
         context["inner"]["SCREENED_STATES"] = len(screening["states"])
         parts["_screening.h"] = "screening.h"
+    if ahead:
+        context["inner"] |= ahead["sizes_in_header"]
+        context["helpers"] |= ahead["helpers"]
     files = {name + ending: render(f"filter/{template}.j2", **context) for ending, template in parts.items()}
     if problem.online:
         files[f"{name}_online.c"] = render("online/online.c.j2", **context)
+    for ending in ("look_ahead.h", "look_ahead.c") if ahead else ():
+        files[f"{name}_{ending}"] = render(f"look_ahead/{ending}.j2", **context)
     files |= tables_file(model, options, tables) | solver.files
-    iterations = solver.max_iterations * (screening["rounds"] if screening else 1)
+    iterations = solver.max_iterations * (screening["rounds"] if screening else 1) * (2 if ahead else 1)
     return Sources(files, render("filter/cdef.h.j2", **context), _workspace_bytes(name, files), iterations)
 
 
@@ -103,7 +110,7 @@ def _context(model: Model, options: Options, tables: Tables) -> dict[str, Any]:
         "GOALS": len(problem.goals),
         "BARRIERS": len(problem.barriers),
         "MAX_ENFORCED": capacity,
-        "MAX_CONES": len(problem.goals) + capacity * len(problem.barriers),
+        "MAX_CONES": len(problem.goals) + capacity * len(problem.barriers) + demands_of(problem),
     }
     if problem.constraints:
         sizes["CONSTRAINTS"] = len(problem.constraints)

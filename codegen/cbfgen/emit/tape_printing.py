@@ -32,7 +32,7 @@ _FORMS = {
     "if_else_zero": "(({0} != {zero}) ? {1} : {zero})",
 }
 _REPEATING = ("sq", "twice")
-_HELPERS = {"sign": "sign_of", "fmax": "larger_of"}
+_HELPERS = {"sign": "sign_of", "fmax": "larger_of", "fmin": "smaller_of"}
 
 Declare = Callable[[str, bool], str]
 """(text, whether it differs from one pass of a loop to the next) -> the name of a new constant with that value."""

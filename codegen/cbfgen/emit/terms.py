@@ -6,7 +6,7 @@ from typing import Any
 from cbfgen.emit.constraints import constraint_sections
 from cbfgen.emit.feature_tables import point_groups
 from cbfgen.emit.real import Real
-from cbfgen.emit.screening import ScreenedTerms, is_screened, title_of
+from cbfgen.emit.screening import ScreenedTerms, is_screened, screened_states, title_of
 from cbfgen.emit.sections import Section, print_sections
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.problem import Problem
@@ -15,15 +15,13 @@ from cbfgen.problem.problem import Problem
 def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, Any]:
     """The bodies of NAME_find_terms, and for the online step those of NAME_find_place and NAME_find_motion."""
     context: dict[str, Any] = {"helpers": set(), "group_tables": []}
-    regions = list(_regions(problem))
-    points = [
-        Section(title, unbounded=[(f"terms->{target}", value) for target, value in values])
-        for title, values in (point_groups(problem, real) if learned else ())
-    ]
+    regions, points = list(region_sections(problem)), point_sections(problem, real) if learned else []
     for key in ("blocks", "place_blocks") if problem.online else ("blocks",):
         only_levels = key == "place_blocks"
         if is_screened(problem, learned=learned):
-            screened = ScreenedTerms(problem, real, learned=learned, only_levels=only_levels)
+            screened = ScreenedTerms(
+                problem, real, screened_states(problem, learned=learned), only_levels=only_levels
+            )
             certificates, leaves = screened.sections, screened.leaves
             context["group_tables"] = context["group_tables"] or screened.table_sizes
         else:
@@ -46,7 +44,14 @@ def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, A
     return context
 
 
-def _regions(problem: Problem) -> Iterator[Section]:
+def point_sections(problem: Problem, real: Real) -> list[Section]:
+    return [
+        Section(title, unbounded=[(f"terms->{target}", value) for target, value in values])
+        for title, values in point_groups(problem, real)
+    ]
+
+
+def region_sections(problem: Problem) -> Iterator[Section]:
     regions = problem.regions
     conditions = {"holds": regions.conditions} | ({"near_to": regions.guarded} if regions.guard else {})
     for index, (name, text) in enumerate(zip(regions.names, regions.texts, strict=True)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.design.automatic_rates import with_automatic_rates
+from cbfgen.design.backup.derive import with_backup
 from cbfgen.design.online_settings import with_online_settings
 from cbfgen.errors import LogError, ModelError
 from cbfgen.fitting.findings.diagnostics import diagnose, worsened
@@ -74,21 +75,22 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
     actuators = find_actuators(problem, runs)
     acting = acting_runs(problem, runs, actuators)
     model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), (), actuators=actuators)
-    model = _learned(model, acting, earlier) if acting else _nominal(model)
+    model, noise = _learned(model, acting, earlier) if acting else _nominal(model)
     model = with_warnings(
         model, [*actuator_warnings(problem, actuators), *model.problem.warnings, *model.warnings]
     )
-    model = with_online_settings(model, acting)
+    model = with_backup(with_online_settings(model, acting), noise)
     return with_warnings(model, [*worsened(model), *model.warnings])
 
 
-def _nominal(model: Model) -> Model:
-    model = with_automatic_rates(model, model.actuators, np.zeros(len(model.problem.states)))
-    return replace(model, figures=summarise(model))
+def _nominal(model: Model) -> tuple[Model, Array]:
+    noise = np.zeros(len(model.problem.states))
+    model = with_automatic_rates(model, model.actuators, noise)
+    return replace(model, figures=summarise(model)), noise
 
 
-def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
-    """`runs` hold the acting inputs."""
+def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> tuple[Model, Array]:
+    """`runs` hold the acting inputs. Also gives the deviation of each state's sensor."""
     problem = model.problem
     found = _label_wrong_states(problem, runs) if problem.learning.is_automatic else _label(problem, runs)
     labels = _channel_labels(found)
@@ -107,7 +109,7 @@ def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
     figures = summarise(model, labels)
     figures["window"], figures["steps_left_out"] = found.window, found.steps.left_out
     figures["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
-    return replace(model, figures=figures, findings=tuple(findings))
+    return replace(model, figures=figures, findings=tuple(findings)), found.sensor_noise
 
 
 def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[str]:

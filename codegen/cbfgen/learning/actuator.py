@@ -46,6 +46,13 @@ def stated_actuators(problem: Problem) -> dict[str, Actuator]:
     }
 
 
+def whole_periods(actuator: Actuator, dt: float) -> tuple[int, float]:
+    """The dead time in whole periods, and the lag with what is left of the dead time added."""
+    periods = math.floor(actuator["delay"] / dt + 1e-6)
+    rest = actuator["delay"] - periods * dt
+    return periods, actuator["lag"] + (rest if rest > 1e-6 * dt else 0.0)
+
+
 def lag_factors(lag: float, period: float) -> tuple[float, float]:
     """The share of a step in the command that has not yet acted: after one period, and on average over it."""
     if lag == 0:

@@ -3,6 +3,7 @@
 from typing import Literal, NotRequired, TypedDict
 
 from cbfgen.learning.actuator import Actuator
+from cbfgen.learning.backup_record import BackupSummary
 from cbfgen.learning.online_record import OnlineSettings
 
 
@@ -66,3 +67,5 @@ class FitSummary(FitFigures):
     """A model file of format 1 lacks them."""
     online: NotRequired[OnlineSettings]
     """With [online], what the online step was tuned to."""
+    backup: NotRequired[BackupSummary]
+    """Where a barrier has no rate, the backup controller that was derived."""

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
+import sympy as sp
 
 from cbfgen.arrays import Array
 from cbfgen.learning.actuator import Actuator
+from cbfgen.learning.backup_record import Backup, BackupSummary
 from cbfgen.learning.fit_summary import FitFigures, FitSummary
 from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.posterior import Posterior
@@ -61,6 +63,8 @@ class Model:
     """By input, in the problem's order. A model of format 1 has none."""
     online: OnlineSettings | None = None
     """None without [online]."""
+    backup: Backup | None = None
+    """None where every barrier has a rate."""
 
     def __repr__(self) -> str:
         return f"<Model of {self.problem.name}, {sum(len(region.labels) for region in self.regions)} labels>"
@@ -72,7 +76,24 @@ class Model:
             summary["actuators"] = dict(self.actuators)
         if self.online:
             summary["online"] = self.online
+        if self.backup:
+            summary["backup"] = self._backup_summary(self.backup)
         return summary
+
+    def _backup_summary(self, backup: Backup) -> BackupSummary:
+        problem = self.problem
+        reserves = dict(zip(problem.plain_barriers, backup.reserves.tolist(), strict=True))
+        return BackupSummary(
+            controllers=len(backup.laws),
+            horizon=float(backup.strides.sum() * problem.dt),
+            strides=len(backup.strides),
+            admitted=backup.admitted,
+            reserves={
+                name: max(reserves[k] for k in own)
+                for name, own in problem.pieces.items()
+                if own[0] in reserves
+            },
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -95,9 +116,10 @@ def coordinates(problem: Problem, channel: int, x: Array) -> Array:
 
 
 def barrier_scales(problem: Problem) -> tuple[float, ...]:
-    """The median size of each barrier's nominal terms over the operating range, with no input."""
+    """The median size of each barrier's nominal terms over the operating range, with no input; of a plain one, of h."""
     x = with_full_slots(problem.variables, sample(problem.variables, 1024))
-    terms = problem.evaluator([term for b in problem.barriers for term in (b.derivative[0], b.decay)])(x)
+    pairs = [(b.top, sp.S.Zero) if b.is_plain else (b.derivative[0], b.decay) for b in problem.barriers]
+    terms = problem.evaluator([term for pair in pairs for term in pair])(x)
     scales = []
     for sizes in np.abs(terms).reshape(len(x), -1, 2).sum(axis=2).T:
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]

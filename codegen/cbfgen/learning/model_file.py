@@ -15,6 +15,7 @@ import numpy as np
 
 from cbfgen.errors import ModelError
 from cbfgen.files import check_replaceable, write_file
+from cbfgen.learning.backup_record import backup_from
 from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.candidates import fingerprints, with_regressors
 from cbfgen.learning.gp.extent import Doubt, Extent
@@ -33,6 +34,7 @@ SECTIONS: dict[str, Callable[[Any], Any]] = {
     "findings": tuple,
     "actuators": dict,
     "online": dict,
+    "backup": backup_from,
 }
 """The optional fields of `Model`, each with the function that makes it from its JSON.
 

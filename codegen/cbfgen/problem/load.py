@@ -132,7 +132,9 @@ def build_problem(document: Document) -> Problem:
         cost_matrix=cost,
         fallback=fallback,
         learning=load_learning(scope, file.learning, regions.names),
-        online=None if file.online is None else load_online(scope, file.online, [u.name for u in inputs], dt),
+        online=None
+        if file.online is None
+        else load_online(scope, file.online, [u.name for u in inputs], list(file.barriers), dt),
         log=file.log,
         plant=load_plant(constants, file, file.plant, flow, inputs, regions.names, robot)
         if file.plant

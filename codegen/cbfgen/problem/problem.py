@@ -49,6 +49,8 @@ class Online:
     """The time constant in seconds, or None to find it from the logs."""
     slew: tuple[float, ...]
     """The largest change per second; infinite where there is no limit."""
+    margins: Mapping[str, float] = field(default_factory=dict)
+    """By table under [barriers], where one is stated. This field alone is not by input."""
 
 
 @dataclass(frozen=True)
@@ -149,15 +151,26 @@ class Problem:
     def rated_barriers(self) -> tuple[Certificate, ...]:
         return tuple(barrier for barrier in self.barriers if not barrier.is_plain)
 
+    @cached_property
+    def plain_barriers(self) -> tuple[int, ...]:
+        """The places among `barriers` of those with no rate."""
+        return tuple(index for index, barrier in enumerate(self.barriers) if barrier.is_plain)
+
     @property
     def looks_ahead(self) -> bool:
         """Whether a barrier has no rate, so that the step rolls a backup controller forward."""
-        return len(self.rated_barriers) < len(self.barriers)
+        return bool(self.plain_barriers)
 
     @property
     def single_barriers(self) -> tuple[Certificate, ...]:
         """Those that belong to no family."""
         return self.barriers[: len(self.barriers) - sum(len(family.members) for family in self.families)]
+
+    @cached_property
+    def tables(self) -> tuple[str, ...]:
+        """For each barrier, the name of the table under [barriers] that states it."""
+        members = [family.template.name for family in self.families for _ in family.members]
+        return tuple(map(stated_name, [*(barrier.name for barrier in self.single_barriers), *members]))
 
     @cached_property
     def pieces(self) -> dict[str, list[int]]:

@@ -62,13 +62,16 @@ def falls_between_samples(problem: Problem, x: Array, u: Array) -> list[float]:
     x, u = with_full_slots(problem.variables, x[rows]), u[rows]
     heights = np.abs(problem.evaluator([barrier.levels[0] for barrier in problem.barriers])(x))
     heights[np.isnan(heights)] = np.inf
-    examined = np.argsort(heights.min(axis=0), kind="stable")[:_MOST_BARRIERS].tolist()
-    dynamics, found = Dynamics(problem), {}
+    # A rollout holds each input for its period, so a plain barrier does not fall.
+    dynamics, found = Dynamics(problem), dict.fromkeys(problem.plain_barriers, 0.0)
+    examined = [k for k in np.argsort(heights.min(axis=0), kind="stable").tolist() if k not in found][
+        :_MOST_BARRIERS
+    ]
     with np.errstate(all="ignore"):
         for k in examined:
             nearest = np.argsort(heights[:, k], kind="stable")[:_NEAREST]
             found[k] = _fall(problem, problem.barriers[k], dynamics, x[nearest], u[nearest])
-    typical = float(np.median(list(found.values())))
+    typical = float(np.median([found[k] for k in examined] or 0))
     return [found.get(k, typical) for k in range(len(problem.barriers))]
 
 

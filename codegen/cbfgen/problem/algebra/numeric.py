@@ -31,7 +31,7 @@ def vectorised(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> 
     Where an expression is undefined its value is NaN or infinite; nothing is raised.
     """
     if atoms_in(expressions):
-        return _graph_evaluator(expressions, symbols)
+        return batched(column(symbols), column(expressions))
     slots = {symbol: index for index, symbol in enumerate(symbols)}
     steps: list[tuple[Callable[..., Any], list[int]]] = []
 
@@ -98,14 +98,15 @@ def runge_kutta(slope: Evaluator, x: Array, step: Array | float) -> Array:
     return x + step / 6 * (first + 2 * second + 2 * third + slope(x + step * third))
 
 
-def _graph_evaluator(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> Evaluator:
-    function = ca.Function("evaluate", [column(symbols)], [ca.densify(column(expressions))])
+def batched(symbols: ca.SX, nodes: ca.SX) -> Evaluator:
+    """As `vectorised`, for a column of a graph's nodes."""
+    function = ca.Function("evaluate", [symbols], [ca.densify(nodes)])
 
     def evaluate(points: Array) -> Array:
         points = np.ascontiguousarray(points, dtype=float)
-        result = np.empty((*points.shape[:-1], len(expressions)))
+        result = np.empty((*points.shape[:-1], nodes.numel()))
         if result.size:
-            count = result.size // len(expressions)
+            count = result.size // nodes.numel()
             # Through a buffer, CasADi reads and writes the arrays in place.
             buffer, run = (function if count == 1 else function.map(count)).buffer()
             buffer.set_arg(0, points.reshape(-1).data)

@@ -22,6 +22,9 @@ MAX_OPERATIONS = 100_000
 # SymPy differentiates a tree while its gradient has at most this many terms; beyond, CasADi does on a graph.
 _LARGEST_TREE_GRADIENT = 3000
 
+UNUSED = 1e9
+"""The constant term of a cone that must never bind, and the levels of a barrier whose slot is not in use."""
+
 ClassK = Callable[[sp.Expr], sp.Expr]
 Affine = tuple[sp.Expr, ...]
 """The coefficients of y = [1, u]."""
@@ -53,7 +56,7 @@ class Certificate:
 
     @property
     def is_plain(self) -> bool:
-        """A barrier with no rate is kept by looking ahead. Its cone at an instant reads 1 >= 0."""
+        """A barrier with no rate is kept by looking ahead. Its cone at an instant never binds."""
         return not self.alphas
 
     @property
@@ -166,7 +169,7 @@ def derive(
     margin: float,
     weight: float | None,
 ) -> Certificate:
-    """The certificate of `value`, given one class-K function for each relative degree."""
+    """The certificate of `value`, given one class-K function for each relative degree, or none at all."""
 
     def ladder(level: sp.Expr) -> list[sp.Expr]:
         levels = [level]
@@ -184,18 +187,12 @@ def derive(
         top,
         gradient,
         flow.derivative(top, gradient),
-        alphas[-1](top),
+        alphas[-1](top) if alphas else sp.Float(UNUSED),
         tuple(alphas),
         margin,
         weight,
         flow.signal_drift(top),
     )
-
-
-def plain(name: str, text: str, value: sp.Expr, flow: Flow, *, margin: float) -> Certificate:
-    """The certificate of a barrier with no rate."""
-    no_slopes, no_change = (sp.S.Zero,) * len(flow.states), (sp.S.Zero,) * len(flow.dynamics[0])
-    return Certificate(name, text, (value,), value - margin, no_slopes, no_change, sp.S.One, (), margin, None)
 
 
 def odd_extension(alpha: sp.Expr, argument: sp.Symbol) -> ClassK:

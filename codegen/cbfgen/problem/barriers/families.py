@@ -14,11 +14,9 @@ import sympy as sp
 
 from cbfgen.problem.algebra.graph import atoms_of, column, forward_jacobian, kinds_in, symbols_in
 from cbfgen.problem.algebra.tokens import ExpressionError
-from cbfgen.problem.barriers.certificates import Affine, Certificate, Flow
+from cbfgen.problem.barriers.certificates import UNUSED, Affine, Certificate, Flow
 from cbfgen.problem.variables import Variable
 
-UNUSED = 1e9
-"""The levels, and the cone's constant term, of a barrier whose slot is not in use. Its other terms are zero."""
 MAX_DEGREE = 4
 
 

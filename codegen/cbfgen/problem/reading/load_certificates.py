@@ -9,7 +9,7 @@ import sympy as sp
 from cbfgen.problem.algebra.functions import JUMPS, KINKS
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.algebra.tokens import ExpressionError
-from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow, derive, odd_extension, plain
+from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow, derive, odd_extension
 from cbfgen.problem.barriers.pieces import piece_name, smooth_pieces, with_rounded_norms
 from cbfgen.problem.reading.schema import BarrierTable, GoalTable, ProblemFile, RateTable
 from cbfgen.problem.reading.scope import Scope
@@ -65,7 +65,7 @@ def load_certificates(
         degrees = [_degree(flow, piece, is_whole=len(pieces) == 1) for piece in rounded]
         if weight is None and table.is_plain:
             return [
-                plain(piece_name(name, index), str(text), piece, flow, margin=margin)
+                derive(piece_name(name, index), str(text), piece, (), flow, margin=margin, weight=None)
                 for index, piece in enumerate(rounded)
             ]
         shapes = _shapes(scope, flow, table, keys, max(degrees))

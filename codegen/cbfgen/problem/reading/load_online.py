@@ -11,7 +11,9 @@ from cbfgen.problem.reading.scope import Scope
 MAX_DELAY_PERIODS = 256
 
 
-def load_online(scope: Scope, table: OnlineTable, inputs: Sequence[str], dt: float) -> Online:
+def load_online(
+    scope: Scope, table: OnlineTable, inputs: Sequence[str], barriers: Sequence[str], dt: float
+) -> Online:
     delay = by_input(scope, table.delay, inputs, "online", "delay")
     for seconds in delay:
         if seconds is not None and seconds > MAX_DELAY_PERIODS * dt:
@@ -21,10 +23,12 @@ def load_online(scope: Scope, table: OnlineTable, inputs: Sequence[str], dt: flo
                 "Give it in seconds, or lengthen dt.",
             )
     slew = by_input(scope, table.slew, inputs, "online", "slew", or_zero=False)
+    margins = by_input(scope, table.margin, barriers, "online", "margin", kind="a barrier")
     return Online(
         delay=delay,
         lag=by_input(scope, table.lag, inputs, "online", "lag"),
         slew=tuple(math.inf if rate is None else rate for rate in slew),
+        margins={name: margin for name, margin in zip(barriers, margins, strict=True) if margin is not None},
     )
 
 
@@ -34,13 +38,14 @@ def by_input(
     inputs: Sequence[str],
     *keys: str,
     or_zero: bool = True,
+    kind: str = "an input",
 ) -> tuple[float | None, ...]:
     """A non-negative value for each input, from one for all or a table by name. None where none is given."""
     if given is None:
         return (None,) * len(inputs)
     if not isinstance(given, Mapping):
         return (scope.positive(given, *keys, or_zero=or_zero),) * len(inputs)
-    scope.check_names(given, inputs, "an input", *keys)
+    scope.check_names(given, inputs, kind, *keys)
     return tuple(
         scope.positive(given[name], *keys, name, or_zero=or_zero) if name in given else None
         for name in inputs

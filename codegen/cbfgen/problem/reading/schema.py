@@ -125,6 +125,7 @@ class OnlineTable(Table):
     delay: Scalar | dict[str, Scalar] | None = None
     lag: Scalar | dict[str, Scalar] | None = None
     slew: Scalar | dict[str, Scalar] | None = None
+    margin: Scalar | dict[str, Scalar] | None = None
 
 
 class BackupTable(Table):

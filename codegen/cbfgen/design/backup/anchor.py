@@ -1,0 +1,173 @@
+"""Where the machine can rest, and the controllers about that place that are worth trying."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, null_space, solve_continuous_are
+from scipy.optimize import least_squares
+
+from cbfgen.arrays import Array
+from cbfgen.dynamics.machine import Dynamics
+from cbfgen.dynamics.stride import Actuators
+from cbfgen.learning.backup_record import Anchor
+from cbfgen.learning.model import Model
+from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.problem import Problem
+
+# An input without limits is expected to take a state across its range in this many periods.
+_CROSSING_PERIODS = 25
+# Among the places of rest, the one nearest to the middle is taken. This weight is too small to move it off them.
+_PULL = 1e-3
+# Gains whose singular values differ by more than this factor count as singular.
+_WORST_CONDITION = 1e4
+# The prices of the inputs, beside the states, with each in units of its range.
+_PRICES = (4.0, 1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
+# Times the machine's pace. It lets the Riccati equation pass over modes that no input reaches.
+_DISCOUNT = 1e-4
+# In units of the ranges, a smaller gain is rounding.
+_NEGLIGIBLE = 1e-3
+# Central differences over this share of a range balance rounding against curvature.
+_NUDGE = 1e-5
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The machine about its anchor."""
+
+    anchor: Anchor
+    widths: Array
+    """How far each entry of the feedback ranges within the limits. The matrices are in these units and the inputs'."""
+    a: Array
+    b: Array
+    free: Array
+    """An orthonormal basis of the directions in which the place of rest can move."""
+    usual_slopes: Array
+    """The size of each state's derivative, in use."""
+    pace: float
+    """The seconds that the inputs need to take the states that they drive across their ranges."""
+
+    def without_free(self, laws: Array) -> Array:
+        """The laws, changed so that they stop wherever they are."""
+        gains = laws[..., 1:] * self.widths
+        gains = (gains - gains @ self.free @ self.free.T) / self.widths
+        return np.concatenate([laws[..., :1], np.where(laws[..., 1:] == 0, 0.0, gains)], axis=-1)
+
+    def stops_anywhere(self, law: Array) -> bool:
+        pulls = law[:, 1:] * self.widths / self.anchor.sizes[:, None] @ self.free
+        return bool(np.abs(pulls).max(initial=0) < 10 * _NEGLIGIBLE and not law[:, 0].any())
+
+    def fastest_mode(self, law: Array) -> float:
+        """In 1/s, with the inputs following the law or at their limits."""
+        closed = self.a + self.b @ (law[:, 1:] * self.widths / self.anchor.sizes[:, None])
+        return max(float(np.abs(np.linalg.eigvals(matrix)).max()) for matrix in (self.a, closed))
+
+
+def input_ranges(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The inputs' limits, with a likely value for each that is missing. `x` are states of the operating range."""
+    (low, high), spans = problem.limits, np.array([state.span for state in problem.states])
+    gains = np.abs(np.nan_to_num(Dynamics(problem).coefficients(x)[:, : len(spans), 1:])).mean(axis=0)
+    fastest = (gains / spans[:, None]).max(axis=0) * _CROSSING_PERIODS * problem.dt
+    reach, centre = 1 / np.where(fastest > 0, fastest, 1.0), np.clip(0, low, high)
+    return np.where(np.isfinite(low), low, centre - reach), np.where(np.isfinite(high), high, centre + reach)
+
+
+def linearised(model: Model, inside: Array) -> Linearised:
+    """`inside` are states of the operating range that are within the limits."""
+    problem, machine, count = model.problem, Dynamics(model), len(model.problem.states)
+    low, high = input_ranges(problem, inside)
+    some = inside[:256]
+    u = np.random.default_rng(0).uniform(low, high, (len(some), len(low)))
+    slopes = np.quantile(np.abs(np.nan_to_num(machine.mean(some, u)[:, :count])), 0.9, axis=0)
+    spans = np.array([variable.span for variable in problem.variables])
+    widths = np.maximum(np.ptp(inside, axis=0), spans / 100)
+    slopes = np.maximum(slopes, 1e-9 * spans[:count] / problem.dt)
+    middle = (inside.min(axis=0) + inside.max(axis=0)) / 2
+    x, rest = _rest(machine, middle, (low, high), widths[:count], slopes)
+
+    in_model = symbols_in([*(term for row in problem.dynamics for term in row), *problem.remainders])
+    feedback = [k for k, one in enumerate(problem.variables) if k < count or one.symbol in in_model]
+    sizes = np.maximum(high - low, np.finfo(float).eps)
+    gains = np.nan_to_num(machine.coefficients(some)[:, :count, 1:]) * sizes
+    driven = np.flatnonzero(gains.any(axis=(0, 2)))
+    a, b = _jacobians(machine, x, rest, feedback, widths, sizes)
+    nominal, _ = _jacobians(Dynamics(problem), x, rest, feedback, widths, sizes)
+    anchor = Anchor(x, rest, tuple(feedback), sizes)
+    if len(driven) <= len(sizes) and not (problem.remainders or problem.backup.inputs):
+        a[driven] = nominal[driven] = 0
+        singular = np.linalg.svd(gains[:, driven] / slopes[driven, None], compute_uv=False)
+        effects = b[driven] * widths[driven, None] / sizes
+        at_rest = np.linalg.svd(effects * sizes / slopes[driven, None], compute_uv=False)
+        is_regular = min(singular.min(), at_rest.min()) > singular.max() / _WORST_CONDITION
+        is_square = len(driven) == len(sizes) and np.ptp(np.sign(np.linalg.det(gains[:, driven]))) == 0
+        anchor = Anchor(
+            x, rest, tuple(feedback), sizes, tuple(driven.tolist()), effects, bool(is_regular and is_square)
+        )
+
+    actuators = Actuators(model)
+    effect = np.abs(gains[:, driven]).sum(axis=2).mean(axis=0) / 2
+    response = np.array(actuators.periods) * problem.dt + actuators.lags + sizes / actuators.slews
+    pace = float((widths[driven] / effect).max() + response.max() + problem.dt)
+    return Linearised(anchor, widths[feedback], a, b, null_space(nominal, 1e-6), slopes, pace)
+
+
+def candidates(machine: Linearised) -> Array:
+    """Laws that stop anywhere, that return to the anchor, and that hold one input near an end of its range."""
+    anchor, (size, inputs) = machine.anchor, machine.b.shape
+    laws = [np.zeros((inputs, 1 + size))]
+    a = machine.a - _DISCOUNT / machine.pace * np.eye(size)
+    for costs in (np.eye(size) - machine.free @ machine.free.T, np.eye(size))[: 1 + bool(machine.free.size)]:
+        for price in _PRICES:
+            try:
+                value = solve_continuous_are(a, machine.b, costs, price * np.eye(inputs))
+            except (LinAlgError, ValueError):
+                continue
+            gains = -machine.b.T @ value / price
+            gains[np.abs(gains) < _NEGLIGIBLE] = 0
+            laws.append(np.column_stack([np.zeros(inputs), gains * anchor.sizes[:, None] / machine.widths]))
+    for index in range(inputs):
+        for side in (-1, 1):
+            laws.append(np.zeros((inputs, 1 + size)))
+            laws[-1][index, 0] = side * anchor.sizes[index]
+    return np.array(laws)
+
+
+def _rest(
+    machine: Dynamics, middle: Array, inputs: tuple[Array, Array], widths: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """The state and input at which the machine moves least, and of those the nearest to the middle."""
+    (low, high), count = inputs, len(widths)
+    start = np.append(middle[:count], np.clip(0, low, high))
+    units = np.append(widths, np.maximum(high - low, np.finfo(float).eps))
+    regions = machine.regions(middle[None])
+
+    def placed(shares: Array) -> tuple[Array, Array]:
+        point = start + shares * units
+        return np.append(point[:count], middle[count:]), np.clip(point[count:], low, high)
+
+    def lack(shares: Array) -> Array:
+        x, u = placed(shares)
+        return np.append(
+            np.nan_to_num(machine.mean(x[None], u[None], regions)[0, :count]) / slopes, _PULL * shares
+        )
+
+    lowest = np.append(np.full(count, -0.5), (low - start[count:]) / units[count:] - _NUDGE)
+    shares = least_squares(lack, np.zeros(len(start)), bounds=(lowest, lowest + 1 + 2 * _NUDGE), gtol=1e-14).x
+    x, u = placed(shares)
+    # What is zero but for rounding becomes zero, which the C then leaves out.
+    return np.where(np.abs(x) < _NUDGE * np.pad(widths, (0, len(x) - count)), 0.0, x), u * (
+        np.abs(u) > _NUDGE * units[count:]
+    )
+
+
+def _jacobians(
+    machine: Dynamics, x: Array, u: Array, feedback: list[int], widths: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """Of the feedback's derivatives by the feedback and by the inputs, in their units. Signals stand still."""
+    nudges = _NUDGE * np.diag(np.append(widths, sizes))[[*feedback, *(len(x) + np.arange(len(u)))]]
+    points = np.append(x, u) + np.vstack([nudges, -nudges])
+    regions = np.repeat(machine.regions(x[None]), len(points))
+    means = machine.mean(points[:, : len(x)], points[:, len(x) :], regions)
+    means[:, len(machine.problem.states) :] = 0
+    above, below = np.split(np.nan_to_num(means / widths)[:, feedback], 2)
+    both = (above - below).T / (2 * _NUDGE)
+    return both[:, : len(feedback)], both[:, len(feedback) :]

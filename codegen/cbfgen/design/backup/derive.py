@@ -1,0 +1,166 @@
+"""From a learned model to its backup. docs/limits.md gives the steps. All is seeded."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cbfgen.arrays import Array, Mask
+from cbfgen.design.backup.allowances import INTEGRATIONS, with_integration, with_reserves
+from cbfgen.design.backup.anchor import candidates, linearised
+from cbfgen.design.backup.horizon import LongRuns, long_runs, needed_horizon, with_ending, with_horizon
+from cbfgen.design.backup.trials import Trials, slot_counts, states_inside
+from cbfgen.design.backup.tuning import merit, tuned
+from cbfgen.dynamics.rows import Limits
+from cbfgen.errors import ProblemError
+from cbfgen.learning.backup_record import Backup
+from cbfgen.learning.model import Model, with_warnings
+from cbfgen.problem.variables import describe
+from cbfgen.progress import progress
+
+# The starts on which all candidates are tried, on which the best are tuned, and on which the result is measured.
+_SCREENED, _TUNED, _MEASURED = 64, 192, 512
+# A long run lasts this many times the machine's pace. If that shows no end, it is tried this much longer, so often.
+_PACES, _LONGER, _MOST_TRIES = 8, 4, 4
+# A run shows its end if the horizon that it asks for is below this share of it.
+_ENDED = 0.6
+_FINALISTS = 3
+# A further controller costs two more rollouts a step, so it must admit this share of the starts more.
+_CLEARLY_MORE, MOST_CONTROLLERS = 0.05, 3
+# One that stops anywhere disturbs the user's controller least, and is worth this share.
+_STOPPING_BONUS = 0.03
+# Beyond this many, each stride of a rollout must admit this share of the starts more.
+_FREE_STRIDES, _STRIDE_PRICE = 26, 0.002
+_TUNINGS = 2
+# A band that leaves less than this share of what the mean admits draws a warning.
+_LEAST_LEFT = 0.25
+
+
+def with_backup(model: Model, noise: Array) -> Model:
+    """`noise` is the deviation of each state's sensor."""
+    problem = model.problem
+    if not problem.looks_ahead:
+        return model
+    progress("deriving the backup controller")
+    limits = Limits(model, {problem.variables[k].symbol: count for k, count in slot_counts(problem).items()})
+    inside = states_inside(limits)
+    machine = linearised(model, inside)
+    laws = candidates(machine)[: 1 if problem.backup.inputs else None]
+    trials = Trials(model, limits, machine, inside, laws)
+    empty = Backup(machine.anchor, laws, np.ones(1), machine.usual_slopes, 0.0, INTEGRATIONS[0], np.zeros(0))
+
+    teams, seconds = _screened(trials, empty)
+    starts = trials.starts[:_TUNED]
+    finalists = [_ended(trials, replace(empty, laws=team), seconds, _TUNED)[0] for team in teams]
+    backup = max(
+        finalists, key=lambda one: _worth(trials, one.laws, _least(trials, one, _TUNED)) - _effort(one)
+    )
+    for tuning in range(1, _TUNINGS + 1):
+        backup = tuned(trials, backup, starts)
+        backup, runs = _ended(trials, backup, seconds, _MEASURED if tuning == _TUNINGS else _TUNED)
+
+    backup = with_integration(trials, backup, trials.starts[:_MEASURED], runs)
+    backup = with_reserves(model, trials, backup, trials.starts[:_MEASURED], noise)
+    # Every other start is drawn evenly from the range.
+    admitted = float((_least(trials, backup, _MEASURED)[::2] >= 0).mean())
+    on_the_mean = float(runs.is_safe.reshape(len(backup.laws), -1).any(axis=0)[::2].mean())
+    model = replace(model, backup=replace(backup, admitted=admitted))
+    return with_warnings(model, [*_warnings(model, admitted, on_the_mean), *model.warnings])
+
+
+def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
+    """The best few sets of laws, by long runs; and a length of run that shows their end."""
+    starts, seconds = trials.starts[:_SCREENED], _PACES * trials.machine.pace
+    for attempt in range(_MOST_TRIES):
+        seconds *= _LONGER if attempt else 1
+        runs = long_runs(trials, every, starts, seconds, stiffest=every.laws[:1])
+        is_safe = runs.is_safe.reshape(len(every.laws), -1)
+        leasts = np.where(is_safe, runs.least.min(axis=1).reshape(is_safe.shape), -np.inf)
+        worths = [_worth(trials, law[None], least) for law, least in zip(every.laws, leasts, strict=True)]
+        best = [k for k in np.argsort(np.negative(worths), kind="stable")[:_FINALISTS] if is_safe[k].any()]
+        if best:
+            first = long_runs(
+                trials,
+                replace(every, laws=every.laws[best[:1]]),
+                starts,
+                seconds,
+                stiffest=every.laws[best[:1]],
+            )
+            if first.is_safe.any() and (
+                needed_horizon(trials, first)[0] < _ENDED * seconds or attempt == _MOST_TRIES - 1
+            ):
+                teams = dict.fromkeys(tuple(sorted(_team(is_safe, int(k)))) for k in best)
+                return [every.laws[list(team)] for team in teams], seconds
+    raise _none_found(trials)
+
+
+def _team(is_safe: Mask, first: int) -> list[int]:
+    """The laws that each keep clearly more starts safe than those before them."""
+    team = [first]
+    while len(team) < MOST_CONTROLLERS:
+        gains = (is_safe & ~is_safe[team].any(axis=0)).mean(axis=1)
+        if gains.max() <= _CLEARLY_MORE:
+            break
+        team.append(int(gains.argmax()))
+    return team
+
+
+def _worth(trials: Trials, laws: Array, least: Array) -> float:
+    stops = any(map(trials.machine.stops_anywhere, laws))
+    return float(merit(least)) + _STOPPING_BONUS * stops - _CLEARLY_MORE * (len(laws) - 1)
+
+
+def _effort(backup: Backup) -> float:
+    """A fast law needs short strides, and so more of them."""
+    return _STRIDE_PRICE * max(len(backup.strides) - _FREE_STRIDES, 0)
+
+
+def _least(trials: Trials, backup: Backup, count: int) -> Array:
+    """The smallest row from each start, under the law that suits it best."""
+    return np.asarray(trials.rooms(backup, backup.laws, trials.starts[:count]).min(axis=2).max(axis=0))
+
+
+def _ended(trials: Trials, backup: Backup, seconds: float, count: int) -> tuple[Backup, LongRuns]:
+    """With the horizon and the end that its long runs call for."""
+    stated = trials.problem.backup.horizon
+    runs = long_runs(
+        trials, backup, trials.starts[:count], max(seconds, (stated or 0) / _ENDED), stiffest=backup.laws
+    )
+    if not runs.is_safe.any():
+        return backup, runs
+    needed, coasts = needed_horizon(trials, runs)
+    # A shorter horizon than is needed must still end as the runs do once they are safe for good.
+    ending = with_ending(trials, backup, runs, max(needed, stated or 0), coasts=coasts)
+    return (with_horizon(trials, ending, stated) if stated else ending), runs
+
+
+def _none_found(trials: Trials) -> ProblemError:
+    problem, x = trials.problem, trials.starts.x[:_SCREENED]
+    roomiest = x[(trials.limits.at(x).level / trials.limits.scales).min(axis=1).argmax()]
+    shown = [k for k, variable in enumerate(problem.variables) if variable.slot is None]
+    state = describe([problem.variables[k] for k in shown], roomiest[shown], digits=3)
+    if problem.backup.inputs:
+        return ProblemError(
+            f"{problem.source}: [backup] inputs: they keep the barriers from no state that was tried, not even from "
+            f"{state}. Check their signs, or remove them, and cbfgen derives its own."
+        )
+    return ProblemError(
+        f"{problem.source}: [barriers]: no backup controller was found that keeps them, not even from {state}. "
+        "Check that the inputs' limits can hold the machine somewhere within the barriers. If they can, state a "
+        "controller that does under [backup], or give the barriers a rate."
+    )
+
+
+def _warnings(model: Model, admitted: float, on_the_mean: float) -> Iterator[str]:
+    if admitted >= _LEAST_LEFT * on_the_mean:
+        return
+    finding = (
+        f"the filter admits only {100 * admitted:.0f} % of the states within the limits, though the backup "
+        f"controller keeps {100 * on_the_mean:.0f} % on the model's mean."
+    )
+    if model.problem.backup.horizon:
+        yield f"{finding} Remove [backup] horizon, and cbfgen chooses one that lets the machine come to rest."
+    elif model.regions:
+        yield f"{finding} The band is too wide for that long a look. Log more runs, with larger and more varied inputs."
+    else:
+        yield f"{finding} Its fastest mode is too fast for its slowest. Leave the fast states out of [dynamics]."

@@ -1,0 +1,19 @@
+"""What the step asks of a rollout's rows. The C and the reference both take these."""
+
+# A step may use this share of what a row has to spare. Less makes the input calmer, and the approach slower.
+SPARE_SHARE = 0.2
+# A row that is short of its reserve asks for at most this share of the inputs' ranges, beyond the backup's own input;
+RESERVE_EFFORT = 0.1
+# and for less, where the inputs' whole ranges would not win it back in this many periods.
+RESERVE_PERIODS = 20.0
+# A negative row asks for at most this share more.
+ROOM_EFFORT = 0.5
+# The row of the rest, which is 1 at a standstill, has this reserve.
+REST_RESERVE = 0.05
+# Over a barrier's scale: a rollout ends once it is this far below zero or its start, and no row counts as lower than this.
+DEEP, LOST = 0.5, 1e6
+
+
+def most_demands(inputs: int, barriers: int) -> int:
+    """The rows that the solver is given: room for each input to be held from both sides, and a few to spare."""
+    return min(2 * inputs + 2, barriers + 1)
