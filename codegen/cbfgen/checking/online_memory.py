@@ -90,7 +90,8 @@ class OnlineMemory:
             move -= [state.periodic for state in states] * spans * np.round(move / spans)
             mean_terms = (terms + self._previous[1]) / 2
             effect = mean_terms[:, 1:] @ self._acting
-            self._observers.update(move / self._problem.dt - mean_terms[:, 0] - effect, effect)
+            drift = mean_terms[:, 0] + self._problem.remainders_at(x, self._acting)
+            self._observers.update(move / self._problem.dt - drift - effect, effect)
         self._previous = x, terms
         predicted = self._predicted(x)
         return Allowance(predicted, self._tightening(x, predicted), self._observers.excess(self._band))

@@ -65,8 +65,7 @@ class BackupGraph:
         anchor = self._anchor
         if self._problem.backup.inputs:
             return ca.substitute(column(self._problem.backup.inputs), self._x, x)
-        errors = [self._error(index, x) for index in anchor.feedback]
-        change = self._law @ ca.vertcat(1, *errors)
+        change = self._law @ ca.vertcat(1, ca.substitute(self._fed_back(), self._x, x))
         if anchor.driven:
             unwanted = self._motion.slope(x, anchor.u)[list(anchor.driven)]
             change = self._inputs_for(x, ca.sparsify(ca.DM(anchor.effects)) @ change - unwanted)
@@ -78,7 +77,8 @@ class BackupGraph:
         if self._problem.backup.inputs:
             stated = forward_jacobian(column(self._problem.backup.inputs), self._x[:count])
             return ca.sparsify(ca.substitute(stated, self._x, x))
-        gains = ca.sparsify(self._law[:, 1:] @ ca.sparsify(ca.DM(np.eye(x.numel())[anchor.feedback, :count])))
+        gains = self._law[:, 1:] @ ca.substitute(ca.jacobian(self._fed_back(), self._x[:count]), self._x, x)
+        gains = ca.sparsify(gains)
         if not anchor.driven:
             return gains
         effects = ca.sparsify(ca.DM(anchor.effects))
@@ -102,9 +102,17 @@ class BackupGraph:
         u, slope, breach = self._constrained(x, ca.vertcat(*means))
         return Limited(u, slope @ ca.diag(ca.vertcat(*shares)), breach)
 
-    def _error(self, index: int, x: ca.SX) -> ca.SX:
-        variable, error = self._problem.variables[index], x[index] - float(self._anchor.x[index])
-        return error - variable.span * ca.floor(error / variable.span + 0.5) if variable.periodic else error
+    def _fed_back(self) -> ca.SX:
+        anchor, errors = self._anchor, self._x - self._anchor.x
+        for index, variable in enumerate(self._problem.variables):
+            if variable.periodic:
+                errors[index] -= variable.span * ca.floor(errors[index] / variable.span + 0.5)
+        if anchor.outward is None:
+            return errors[list(anchor.feedback)]
+        slope = self._motion.slope(self._x, anchor.u)
+        return ca.vertcat(
+            errors[list(anchor.feedback)], ca.dot(anchor.outward * errors[: slope.numel()], slope)
+        )
 
     def _inputs_for(self, x: ca.SX, effects: ca.SX) -> ca.SX:
         """The smallest inputs that have these effects on the driven states, for each column."""

@@ -50,7 +50,12 @@ class Dynamics:
 
     def mean(self, x: Array, u: Array, regions: Indices | None = None) -> Array:
         """dx/dt. Shape (N, variables)."""
-        return np.einsum("nki,ni->nk", self.coefficients(x, regions), with_one(u))
+        found = np.einsum("nki,ni->nk", self.coefficients(x, regions), with_one(u))
+        if self.problem.remainders:
+            found[:, : len(self.problem.states)] += self.problem.remainders_at(
+                wrap(self.problem.variables, x), u
+            )
+        return found
 
     def spreads(self, x: Array, regions: Indices | None = None) -> Array:
         """The squared band of each state's derivative, as a form in y. Shape (N, states, m+1, m+1)."""

@@ -1,20 +1,27 @@
 """What the C computes from the problem's expressions: regions, nominal cones, levels and the GPs' points."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+import sympy as sp
 
 from cbfgen.emit.constraints import constraint_sections
 from cbfgen.emit.feature_tables import point_groups
 from cbfgen.emit.real import Real
 from cbfgen.emit.screening import ScreenedTerms, is_screened, screened_states, title_of
-from cbfgen.emit.sections import Section, print_sections
+from cbfgen.emit.sections import Leaf, Section, print_sections
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.problem import Problem
 
 
 def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, Any]:
-    """The bodies of NAME_find_terms, and for the online step those of NAME_find_place and NAME_find_motion."""
+    """The bodies of the functions in templates/filter/terms.c.j2, but for the rollout's."""
     context: dict[str, Any] = {"helpers": set(), "group_tables": []}
+
+    def add(key: str, sections: Iterable[Section], leaves: Mapping[sp.Symbol, Leaf] | None = None) -> None:
+        context[key], helpers = print_sections(problem, real, list(sections), leaves)
+        context["helpers"] |= helpers
+
     regions, points = list(region_sections(problem)), point_sections(problem, real) if learned else []
     for key in ("blocks", "place_blocks") if problem.online else ("blocks",):
         only_levels = key == "place_blocks"
@@ -22,25 +29,19 @@ def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, A
             screened = ScreenedTerms(
                 problem, real, screened_states(problem, learned=learned), only_levels=only_levels
             )
-            certificates, leaves = screened.sections, screened.leaves
+            add(key, regions + screened.sections + points, screened.leaves)
             context["group_tables"] = context["group_tables"] or screened.table_sizes
         else:
-            certificates, leaves = list(_certificates(problem, learned, only_levels)), {}
-        context[key], helpers = print_sections(problem, real, regions + certificates + points, leaves)
-        context["helpers"] |= helpers
+            add(key, [*regions, *_certificates(problem, learned, only_levels), *points])
     if problem.online:
-        context["motion_blocks"], helpers = print_sections(problem, real, list(_motion(problem)))
-        context["helpers"] |= helpers
+        add("motion_blocks", _motion(problem))
         rates = [(f"rate[{n}]", rate) for n, rate in enumerate(moving_signals(problem).values())]
-        context["rate_blocks"], helpers = print_sections(
-            problem, real, [Section("Signals' rates", unbounded=rates)]
-        )
-        context["helpers"] |= helpers
+        add("rate_blocks", [Section("Signals' rates", unbounded=rates)])
+        remainders = [(f"remainder[{j}]", value) for j, value in enumerate(problem.remainders)]
+        inputs = {u.symbol: Leaf(f"u[{i}]", sp.S.Zero) for i, u in enumerate(problem.inputs)}
+        add("remainder_blocks", [Section("What is not affine in the inputs", unbounded=remainders)], inputs)
     if problem.constraints:
-        context["constraint_blocks"], helpers = print_sections(
-            problem, real, list(constraint_sections(problem))
-        )
-        context["helpers"] |= helpers
+        add("constraint_blocks", constraint_sections(problem))
     return context
 
 

@@ -25,6 +25,9 @@ class Anchor:
     """The inputs' gains on those states, here. Shape (driven, inputs)."""
     is_invertible: bool = False
     """Whether those gains are a square matrix that is nowhere near singular in the operating range."""
+    outward: Array | None = None
+    """Where the machine cannot rest, the weight of each state in its squared distance from here. How fast that grows
+    is then fed back too, after the entries of x. Steering by it makes the machine circle this place."""
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,9 @@ def build_problem(document: Document) -> Problem:
     )
     scope = constants.including(states + signals)
     dt = scope.positive(file.dt, "dt")
-    rows = load_dynamics(scope, file, states + signals, inputs, robot.rows(inputs) if robot else {})
+    rows, remainders = load_dynamics(
+        scope, file, states + signals, inputs, robot.rows(inputs) if robot else {}
+    )
     flow = Flow(states, signals, rows, load_rates(scope, file))
     regions = _regions(scope, file, states + signals)
     goals = tuple(goal for item in file.goals.items() for goal in load_certificates(scope, flow, *item))
@@ -151,6 +153,7 @@ def build_problem(document: Document) -> Problem:
             if is_automatic(scope, file.barriers[stated_name(barrier.name)])
         },
         is_format_1=document.is_format_1,
+        remainders=remainders,
         backup=load_backup(scope, file.backup, inputs, barriers, dt),
     )
 

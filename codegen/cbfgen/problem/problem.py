@@ -122,7 +122,7 @@ class Problem:
     is_format_1: bool = False
     backup: StatedBackup = field(default_factory=StatedBackup)
     remainders: tuple[sp.Expr, ...] = ()
-    """For each state, what its nominal derivative has beyond `dynamics`, in x and u. Empty where all are affine in u."""
+    """What each state's nominal derivative has beyond `dynamics`, in x and u. Empty where all are affine in u."""
 
     def __repr__(self) -> str:
         return f"<Problem {self.name} from {self.source}>"
@@ -202,6 +202,15 @@ class Problem:
     def evaluator(self, expressions: Sequence[sp.Expr]) -> Evaluator:
         """The expressions as a function of x."""
         return vectorised(expressions, [variable.symbol for variable in self.variables])
+
+    def remainders_at(self, x: Array, u: Array) -> Array:
+        """Shape (N, states), or (states,) for one state."""
+        return self._remainders(np.concatenate([x, u], axis=-1))
+
+    @cached_property
+    def _remainders(self) -> Evaluator:
+        symbols = [one.symbol for one in self.variables + self.inputs]
+        return vectorised(self.remainders or [sp.S.Zero] * len(self.states), symbols)
 
     def grouped_evaluator(self, groups: Sequence[Sequence[sp.Expr]]) -> Callable[[Array], Iterator[Array]]:
         """Each group of expressions in turn, as a function of x."""

@@ -1,12 +1,14 @@
 """Where the machine can rest, and the controllers about that place that are worth trying."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from itertools import product
 
 import numpy as np
 from scipy.linalg import LinAlgError, null_space, solve_continuous_are
 from scipy.optimize import least_squares
 
-from cbfgen.arrays import Array
+from cbfgen.arrays import Array, Indices
 from cbfgen.dynamics.machine import Dynamics
 from cbfgen.dynamics.stride import Actuators
 from cbfgen.learning.backup_record import Anchor
@@ -18,6 +20,10 @@ from cbfgen.problem.problem import Problem
 _CROSSING_PERIODS = 25
 # Among the places of rest, the one nearest to the middle is taken. This weight is too small to move it off them.
 _PULL = 1e-3
+# The machine cannot rest if a derivative stays above this share of its usual size.
+_RESTING = 0.2
+# Then it is steered by these shares of an input's range, and by these gains on its outward speed.
+_TURNS, _STEERING = (0.15, 0.3), (4.0, 12.0)
 # Gains whose singular values differ by more than this factor count as singular.
 _WORST_CONDITION = 1e4
 # The prices of the inputs, beside the states, with each in units of its range.
@@ -107,11 +113,28 @@ def linearised(model: Model, inside: Array) -> Linearised:
     effect = np.abs(gains[:, driven]).sum(axis=2).mean(axis=0) / 2
     response = np.array(actuators.periods) * problem.dt + actuators.lags + sizes / actuators.slews
     pace = float((widths[driven] / effect).max() + response.max() + problem.dt)
-    return Linearised(anchor, widths[feedback], a, b, null_space(nominal, 1e-6), slopes, pace)
+    found = Linearised(anchor, widths[feedback], a, b, null_space(nominal, 1e-6), slopes, pace)
+    goes_on = np.abs(machine.mean(x[None], rest[None])[0, :count]) > _RESTING * slopes
+    return _circling(found, np.setdiff1d(np.arange(count), driven)) if goes_on.any() else found
+
+
+def _circling(machine: Linearised, undriven: Indices) -> Linearised:
+    """With the outward speed as a further entry of the feedback, which is zero to first order."""
+    weights = np.zeros(len(machine.usual_slopes))
+    weights[undriven] = machine.widths[undriven] ** -2
+    width = float(
+        (machine.usual_slopes / machine.widths[: len(weights)])[undriven].max(initial=1 / machine.pace)
+    )
+    a, b, free = (
+        np.pad(machine.a, (0, 1)),
+        *(np.pad(part, ((0, 1), (0, 0))) for part in (machine.b, machine.free)),
+    )
+    anchor = replace(machine.anchor, outward=weights)
+    return replace(machine, anchor=anchor, widths=np.append(machine.widths, width), a=a, b=b, free=free)
 
 
 def candidates(machine: Linearised) -> Array:
-    """Laws that stop anywhere, that return to the anchor, and that hold one input near an end of its range."""
+    """Laws that stop anywhere, that return to the anchor, that hold an input at an end of its range, and that circle."""
     anchor, (size, inputs) = machine.anchor, machine.b.shape
     laws = [np.zeros((inputs, 1 + size))]
     a = machine.a - _DISCOUNT / machine.pace * np.eye(size)
@@ -128,6 +151,11 @@ def candidates(machine: Linearised) -> Array:
         for side in (-1, 1):
             laws.append(np.zeros((inputs, 1 + size)))
             laws[-1][index, 0] = side * anchor.sizes[index]
+            for turn, gain in product(_TURNS, _STEERING) if anchor.outward is not None else ():
+                laws.append(np.zeros((inputs, 1 + size)))
+                laws[-1][index, [0, -1]] = (
+                    side * anchor.sizes[index] * np.array([turn, gain / machine.widths[-1]])
+                )
     return np.array(laws)
 
 

@@ -70,27 +70,31 @@ def with_backup(model: Model, noise: Array) -> Model:
 
 def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
     """The best few sets of laws, by long runs; and a length of run that shows their end."""
-    starts, seconds = trials.starts[:_SCREENED], _PACES * trials.machine.pace
+    starts = trials.starts[:_SCREENED]
     for attempt in range(_MOST_TRIES):
-        seconds *= _LONGER if attempt else 1
+        seconds = _PACES * trials.machine.pace * _LONGER**attempt
         runs = long_runs(trials, every, starts, seconds, stiffest=every.laws[:1])
         is_safe = runs.is_safe.reshape(len(every.laws), -1)
         leasts = np.where(is_safe, runs.least.min(axis=1).reshape(is_safe.shape), -np.inf)
-        worths = [_worth(trials, law[None], least) for law, least in zip(every.laws, leasts, strict=True)]
-        best = [k for k in np.argsort(np.negative(worths), kind="stable")[:_FINALISTS] if is_safe[k].any()]
-        if best:
-            first = long_runs(
-                trials,
-                replace(every, laws=every.laws[best[:1]]),
-                starts,
-                seconds,
-                stiffest=every.laws[best[:1]],
+        worths = np.array(
+            [_worth(trials, law[None], least) for law, least in zip(every.laws, leasts, strict=True)]
+        )
+        if not is_safe.any():
+            continue
+        best = int(np.where(is_safe.any(axis=1), worths, -np.inf).argmax())
+        horizon, _ = needed_horizon(trials, runs.of(slice(best * len(starts), (best + 1) * len(starts))))
+        if horizon < _ENDED * seconds or attempt == _MOST_TRIES - 1:
+            efforts = np.array(
+                [_effort(with_horizon(trials, replace(every, laws=law[None]), horizon)) for law in every.laws]
             )
-            if first.is_safe.any() and (
-                needed_horizon(trials, first)[0] < _ENDED * seconds or attempt == _MOST_TRIES - 1
-            ):
-                teams = dict.fromkeys(tuple(sorted(_team(is_safe, int(k)))) for k in best)
-                return [every.laws[list(team)] for team in teams], seconds
+            ranks = [k for k in np.argsort(efforts - worths, kind="stable").tolist() if is_safe[k].any()]
+            teams = (
+                _team(is_safe & (efforts <= efforts[k] + _CLEARLY_MORE / 4)[:, None], k)
+                for k in ranks[:_FINALISTS]
+            )
+            return [
+                every.laws[list(team)] for team in dict.fromkeys(map(tuple, map(sorted, [ranks[:1], *teams])))
+            ], seconds
     raise _none_found(trials)
 
 

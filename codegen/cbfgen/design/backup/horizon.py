@@ -15,7 +15,7 @@ from cbfgen.learning.backup_record import Backup
 GROWTH, LONGEST_SHARE = 1.3, 1 / 20
 _FINE_GROWTH, _FINE_SHARE = 1.15, 1 / 120
 # A stride lasts at most this many time constants of the fastest mode. The midpoint rule is stable up to two.
-_LONGEST_STRIDE, _LONGEST_FINE_STRIDE = 1.4, 1.0
+LONGEST_STRIDE, _LONGEST_FINE_STRIDE = 1.4, 1.0
 MOST_STRIDES = 400
 # A dead time is crossed in at most about this many strides.
 _MOST_HEAD_STRIDES = 12
@@ -57,7 +57,7 @@ def _longest(trials: Trials, laws: Array, share: float, seconds: float, constant
 def with_horizon(trials: Trials, backup: Backup, seconds: float) -> Backup:
     """The backup with strides that last so long after the dead time."""
     seconds = max(seconds, LEAST_PERIODS * trials.problem.dt)
-    longest = _longest(trials, backup.laws, LONGEST_SHARE, seconds, _LONGEST_STRIDE)
+    longest = _longest(trials, backup.laws, LONGEST_SHARE, seconds, LONGEST_STRIDE)
     dead = trials.rollouts.stride.actuators.periods
     return replace(backup, strides=strides(dead, seconds / trials.problem.dt, longest, GROWTH))
 
@@ -74,6 +74,11 @@ class LongRuns:
     slopes: Array
     """Of the states."""
     has_fled: Mask
+
+    def of(self, runs: slice) -> "LongRuns":
+        return LongRuns(
+            self.time, self.lowest[:, runs], self.levels[:, runs], self.slopes[:, runs], self.has_fled[runs]
+        )
 
     @property
     def least(self) -> Array:

@@ -79,11 +79,10 @@ class Trials:
         self.rollouts = Rollouts(model, Stride(model, machine.anchor, laws), typical_residuals(model))
         random, feedback = np.random.default_rng(0), list(machine.anchor.feedback)
         x = inside[:_ENOUGH].copy()
-        away = (x - machine.anchor.x)[:, feedback] / machine.widths
+        widths, free = machine.widths[: len(feedback)], machine.free[: len(feedback)]
+        away = (x - machine.anchor.x)[:, feedback] / widths
         calm = x.copy()
-        calm[:, feedback] -= (
-            (away - away @ machine.free @ machine.free.T) * machine.widths * random.random((len(x), 1))
-        )
+        calm[:, feedback] -= (away - away @ free @ free.T) * widths * random.random((len(x), 1))
         is_calm = (np.arange(len(x)) % 2 == 1) & (limits.at(calm).level >= 0).all(axis=1)
         x[is_calm] = calm[is_calm]
         held = random.uniform(*input_ranges(self.problem, x), (len(x), len(self.problem.inputs)))

@@ -113,6 +113,12 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
         with np.errstate(all="ignore"):
             coefficients = terms(middle)
             nominal = next(coefficients) + sum(gain * u[:, [i]] for i, gain in enumerate(coefficients))
+            if problem.remainders:
+                # Then every quantity is a state or a plain barrier, whose chain rule is a central difference.
+                nudge = (
+                    np.pad(problem.remainders_at(middle, u), ((0, 0), (0, len(problem.signals)))) * problem.dt
+                )
+                nominal = nominal + (value(middle + nudge / 2) - value(middle - nudge / 2)) / problem.dt
             residual = (value(before + move) - value(before)) / duration[:, None] - nominal
         region, tests = _step_tests(problem, run, is_wild, move, residual)
         usable = np.ones(len(move), dtype=bool)

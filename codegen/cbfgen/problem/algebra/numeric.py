@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import casadi as ca
@@ -101,6 +101,8 @@ def runge_kutta(slope: Evaluator, x: Array, step: Array | float) -> Array:
 def batched(symbols: ca.SX, nodes: ca.SX) -> Evaluator:
     """As `vectorised`, for a column of a graph's nodes."""
     function = ca.Function("evaluate", [symbols], [ca.densify(nodes)])
+    # To map a function takes longer than to run it on a thousand points.
+    mapped = lru_cache(maxsize=8)(lambda count: function if count == 1 else function.map(count))
 
     def evaluate(points: Array) -> Array:
         points = np.ascontiguousarray(points, dtype=float)
@@ -108,7 +110,7 @@ def batched(symbols: ca.SX, nodes: ca.SX) -> Evaluator:
         if result.size:
             count = result.size // nodes.numel()
             # Through a buffer, CasADi reads and writes the arrays in place.
-            buffer, run = (function if count == 1 else function.map(count)).buffer()
+            buffer, run = mapped(count).buffer()
             buffer.set_arg(0, points.reshape(-1).data)
             buffer.set_res(0, result.reshape(-1).data)
             run()

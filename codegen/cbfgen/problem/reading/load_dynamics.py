@@ -8,6 +8,7 @@ import sympy as sp
 
 from cbfgen.problem.algebra.graph import atoms_of, column, kinds_in
 from cbfgen.problem.algebra.numeric import vectorised
+from cbfgen.problem.algebra.tokens import ExpressionError
 from cbfgen.problem.algebra.zero_gains import is_disguised_zero
 from cbfgen.problem.barriers.certificates import Affine, split_affine
 from cbfgen.problem.reading.schema import ProblemFile
@@ -21,23 +22,60 @@ def load_dynamics(
     variables: Sequence[Variable],
     inputs: Sequence[Variable],
     given: Mapping[str, Affine],
-) -> tuple[Affine, ...]:
-    """Each state's derivative. `scope` holds the `variables`, and `given` the derivatives that a robot brings."""
+) -> tuple[tuple[Affine, ...], tuple[sp.Expr, ...]]:
+    """Each state's derivative: its affine part, and `Problem.remainders`.
+
+    `scope` holds the `variables`, and `given` the derivatives that a robot brings.
+    """
     scope.check_names(file.dynamics, file.states, "a state", "dynamics")
-    rows = dict(given)
+    rows, remainders = dict(given), dict.fromkeys(file.states, sp.S.Zero)
+    needs_affine = bool(file.goals) or not all(barrier.is_plain for barrier in file.barriers.values())
     for name in (name for name in file.states if name not in given):
         if name not in file.dynamics:
             raise scope.document.error(
                 ("dynamics",), f"the state '{name}' has no derivative. Add {name} = \"...\"."
             )
         derivative = scope.including(inputs).expression(file.dynamics[name], "dynamics", name)
-        with scope.document.at("dynamics", name):
+        try:
             drift, *gains = split_affine(derivative, [u.symbol for u in inputs])
+        except ExpressionError as error:
+            if needs_affine:
+                cure = "Only a goal or a barrier with a rate needs that, so you can also do without them."
+                raise scope.document.error(("dynamics", name), f"{error} {cure}") from None
+            drift, *gains = _secant(derivative, inputs)
+            line = drift + sum(gain * u.symbol for gain, u in zip(gains, inputs, strict=True))
+            remainders[name] = derivative - line
         if not scope.document.is_format_1:
             gains = [sp.S.Zero if is_disguised_zero(gain, variables) else gain for gain in gains]
         rows[name] = (drift, *gains)
     rows |= through_mass_matrix(scope, file, variables, rows)
-    return tuple(rows[name] for name in file.states)
+    if all(remainder == 0 for remainder in remainders.values()):
+        return tuple(rows[name] for name in file.states), ()
+    solved = through_mass_matrix(scope, file, variables, {name: (one,) for name, one in remainders.items()})
+    remainders |= {name: one for name, (one,) in solved.items()}
+    return tuple(rows[name] for name in file.states), tuple(remainders.values())
+
+
+def _secant(derivative: sp.Expr, inputs: Sequence[Variable]) -> Affine:
+    """An affine stand-in, by which the fit sees what each input does. The rollout adds the remainder back.
+
+    Each gain is a chord from the input's rest towards its further limit, so that of a square is not zero.
+    """
+    rest = {u.symbol: sp.Float(min(max(0.0, u.low), u.high)) for u in inputs}
+    # A product of two inputs does nothing while one of them is zero.
+    ends = {u.symbol: u.high if u.high - rest[u.symbol] >= rest[u.symbol] - u.low else u.low for u in inputs}
+    ways = {
+        u: (sp.Float(end) - rest[u]) / 2 if np.isfinite(end) else sp.Float(np.sign(end))
+        for u, end in ends.items()
+    }
+    halfway = {u: rest[u] + way for u, way in ways.items()}
+    there = derivative.xreplace(halfway)
+    gains = [
+        (there - derivative.xreplace(halfway | {u: rest[u]})) / way if derivative.has(u) else sp.S.Zero
+        for u, way in ways.items()
+    ]
+    drift = derivative.xreplace(rest) - sum(gain * rest[u] for gain, u in zip(gains, rest, strict=True))
+    return (drift, *gains)
 
 
 def through_mass_matrix(

@@ -71,7 +71,10 @@ def load_channels(
 
 
 def _is_automatic(scope: Scope, table: LearningTable) -> bool:
-    """[online], [robot], [groups], many barriers, rate = "auto" and no rate imply it. A state named "auto" keeps its name."""
+    """[online], [robot], [groups], many barriers, rate = "auto" and no rate imply it.
+
+    A state named "auto" keeps its name.
+    """
     data = scope.document.data
     if table.learn:
         return table.learn == [AUTOMATIC] and AUTOMATIC not in data.get("states", ())
