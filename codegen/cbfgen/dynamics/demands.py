@@ -2,6 +2,8 @@
 
 # A step may use this share of what a row has to spare. Less makes the input calmer, and the approach slower.
 SPARE_SHARE = 0.2
+# A row's reserve grows by this share of its band, since noise moves a row most where a push does.
+BAND_RESERVE = 0.25
 # A row that is short of its reserve asks for at most this share of the inputs' ranges, beyond the backup's own input;
 RESERVE_EFFORT = 0.1
 # and for less, where the inputs' whole ranges would not win it back in this many periods.

@@ -1,6 +1,6 @@
 """The rollout in NumPy, for many states at once. templates/look_ahead/ has the same in C, and docs/limits.md the method."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,8 +14,11 @@ from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.model import Model, coordinates
 from cbfgen.problem.variables import wrap
 
-# The band is found anew this often in a rollout. Kernels are evaluated in every stride.
-REFRESHES = 8
+# The band is found anew in each of the first strides, where the state changes most, and then in every third.
+# Kernels are evaluated in every stride.
+_FIRST_STRIDES, _LATER_EVERY = 7, 3
+# Keeps the weight of a stride with no push above zero.
+LEAST_SIZE = 1e-9
 # A region's border is found within a stride by this many bisections.
 BISECTIONS = 10
 
@@ -78,11 +81,9 @@ class Knot(NamedTuple):
     """Whether the rollout has left every region, overflowed, or broken a constraint."""
 
 
-def refreshing(strides: Sequence[float], *, always: bool) -> list[bool]:
+def refreshing(strides: int, *, always: bool) -> list[bool]:
     """For each stride, whether the GPs are evaluated anew."""
-    starts = np.cumsum([0, *strides[:-1]])
-    epochs = np.floor(REFRESHES * starts / np.sum(strides) + 1e-6)
-    return (always | (np.diff(epochs, prepend=-1) > 0)).tolist()
+    return [always or k < _FIRST_STRIDES or (k - _FIRST_STRIDES) % _LATER_EVERY == 1 for k in range(strides)]
 
 
 class Rollouts:
@@ -104,10 +105,10 @@ class Rollouts:
         walk = _Walk(self, laws, wrap(self.problem.variables, x), u, past)
         first = 0.0
         for periods, refreshes in zip(
-            backup.strides, refreshing(backup.strides.tolist(), always=self.has_kernels), strict=True
+            backup.strides, refreshing(len(backup.strides), always=self.has_kernels), strict=True
         ):
             with np.errstate(all="ignore"):
-                knot = walk.advance(round(first), periods, backup.integration, refreshes=refreshes)
+                knot = walk.advance(round(first), periods, backup, refreshes=refreshes)
             yield knot
             first += periods
 
@@ -146,11 +147,11 @@ class _Walk:
             "push": past.push,
             "gain": past.gain,
         }
-        self.elapsed, self.slope = 0.0, np.zeros((len(x), self.count))
+        self.weight, self.slope = np.zeros(len(x)), np.zeros((len(x), self.count))
         self.held: dict[int, tuple[Residual, Mask]] = {}
         self.is_lost = self._region(x) < 0
 
-    def advance(self, first: int, periods: float, integration: float, *, refreshes: bool) -> Knot:
+    def advance(self, first: int, periods: float, backup: Backup, *, refreshes: bool) -> Knot:
         seconds, count = periods * self.problem.dt, self.count
         is_queued, is_tried = self._command(first, periods)
         self.held = {} if refreshes else self.held
@@ -158,10 +159,13 @@ class _Walk:
         self.x = self._moved(self.x, move.change)
         self.is_lost = self.is_lost | (self._region(self.x) < 0)
         self.values["actuators"] = self.values["actuators"] + move.change[:, count : self.gramian.shape[1]]
-        self.slope, self.elapsed = move.change[:, :count] / seconds, self.elapsed + seconds
+        self.slope = move.change[:, :count] / seconds
 
+        push = band + backup.integration * move.bend
+        size = (push / backup.anchor.slopes).sum(axis=1) + LEAST_SIZE
+        self.weight = self.weight + seconds * size
         # Half of the stride's push comes at its start, and half at its end.
-        half, diagonal = seconds / 2 * (band + integration * move.bend) ** 2, np.arange(count)
+        half, diagonal = (seconds / 2 / size)[:, None] * push**2, np.arange(count)
         self.gramian[:, diagonal, diagonal] += half
         self.gramian = move.by_tracked @ self.gramian @ move.by_tracked.swapaxes(1, 2)
         self.gramian[:, diagonal, diagonal] += half
@@ -172,7 +176,9 @@ class _Walk:
             move.breach[:, 0] <= 0
         )
         self.is_lost = self.is_lost | ~is_sound
-        return Knot(seconds, self.x, move, self.elapsed * self.gramian, self.by_input, self.is_lost)
+        return Knot(
+            seconds, self.x, move, self.weight[:, None, None] * self.gramian, self.by_input, self.is_lost
+        )
 
     def _command(self, first: int, periods: float) -> tuple[Mask, Mask]:
         """Says what each input does in this stride. Returns which are in their dead time, and which are tried."""

@@ -56,7 +56,9 @@ class Limits:
         self.scales = np.array(model.scales)[list(problem.plain_barriers)][self.live]
 
     def at(self, x: Array) -> Levels:
-        values = self._evaluate(wrap(self.problem.variables, x)).reshape(len(x), len(self.live), -1)
+        values = self._evaluate(wrap(self.problem.variables, x)).reshape(
+            len(x), len(self.live), 2 + len(self.problem.states)
+        )
         return Levels(values[:, :, 0], values[:, :, 1], values[:, :, 2:])
 
     def rows(self, backup: Backup, x: Array, knots: Iterable[Knot]) -> Iterator[Rows]:

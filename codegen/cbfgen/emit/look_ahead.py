@@ -10,7 +10,7 @@ import sympy as sp
 from cbfgen.arrays import Array
 from cbfgen.dynamics import demands
 from cbfgen.dynamics.motion_graph import feature_weights, has_kernels
-from cbfgen.dynamics.rollout import BISECTIONS, refreshing
+from cbfgen.dynamics.rollout import BISECTIONS, LEAST_SIZE, refreshing
 from cbfgen.dynamics.stride import Stride
 from cbfgen.emit.real import Real
 from cbfgen.emit.screening import ScreenedTerms
@@ -128,6 +128,7 @@ def look_ahead_context(model: Model, real: Real) -> dict[str, Any] | None:
         ],
         "watched": limits.states,
         "rest": backup.rest,
+        "per_slope": 1 / backup.anchor.slopes,
         "sizes": backup.anchor.sizes,
         "dead": actuators.periods,
         "actuators": [(i, n < len(actuators.lagging)) for n, i in enumerate(actuators.tracked)],
@@ -183,6 +184,7 @@ def _reals(problem: Problem, backup: Backup) -> list[Constant]:
             "INTEGRATION", backup.integration, "the share of a stride's bend that is allowed for as a push"
         ),
         Constant("CAUTION", backup.caution, "the share of a barrier's fall that is added to its reserve"),
+        Constant("BAND_RESERVE", demands.BAND_RESERVE, "and the share of its band"),
         Constant("SPARE_SHARE", demands.SPARE_SHARE, "of what a row has to spare, the most that a step uses"),
         Constant(
             "RESERVE_EFFORT",
@@ -192,6 +194,7 @@ def _reals(problem: Problem, backup: Backup) -> list[Constant]:
         Constant("RESERVE_PERIODS", demands.RESERVE_PERIODS, "and in how long that should be possible"),
         Constant("ROOM_EFFORT", demands.ROOM_EFFORT, "the further share that mends a negative row"),
         Constant("REST_RESERVE", demands.REST_RESERVE, "of the last row"),
+        Constant("LEAST_SIZE", LEAST_SIZE, "of a push, which keeps its weight above zero"),
         Constant("DEEP", demands.DEEP, "a rollout ends this many scales below zero"),
         Constant("LOST", demands.LOST, "and no row counts as lower than this many"),
     ]
@@ -200,7 +203,7 @@ def _reals(problem: Problem, backup: Backup) -> list[Constant]:
 def _strides(model: Model, backup: Backup, longest_dead: int) -> list[dict[str, Any]]:
     periods = backup.strides.tolist()
     firsts = np.minimum(np.rint(np.cumsum([0, *periods[:-1]])), longest_dead + 1).astype(int).tolist()
-    refreshes = refreshing(periods, always=has_kernels(model))
+    refreshes = refreshing(len(periods), always=has_kernels(model))
     return [
         {"seconds": length * model.problem.dt, "first": first, "refreshes": int(anew)}
         for length, first, anew in zip(periods, firsts, refreshes, strict=True)

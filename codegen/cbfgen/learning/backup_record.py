@@ -19,6 +19,8 @@ class Anchor:
     """The entries of x that the backup feeds back."""
     sizes: Array
     """Each input's range; for one without limits, the range that it is expected to use."""
+    slopes: Array
+    """The size of each state's derivative, in use."""
     driven: tuple[int, ...] = ()
     """The states whose own dynamics the backup cancels. Empty unless each has an input to itself."""
     effects: Array | None = None

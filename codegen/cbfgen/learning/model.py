@@ -82,16 +82,14 @@ class Model:
 
     def _backup_summary(self, backup: Backup) -> BackupSummary:
         problem = self.problem
-        reserves = dict(zip(problem.plain_barriers, backup.reserves.tolist(), strict=True))
         return BackupSummary(
             controllers=len(backup.laws),
             horizon=float(backup.strides.sum() * problem.dt),
             strides=len(backup.strides),
             admitted=backup.admitted,
             reserves={
-                name: max(reserves[k] for k in own)
-                for name, own in problem.pieces.items()
-                if own[0] in reserves
+                problem.tables[k]: float(own)
+                for k, own in zip(problem.plain_barriers, backup.reserves, strict=True)
             },
         )
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.design.backup.horizon import LongRuns
+from cbfgen.design.backup.long_runs import LongRuns
 from cbfgen.design.backup.trials import Starts, Trials
 from cbfgen.design.margins import MOST_ROOM, NOISE_DEVIATIONS, SUDDEN_CHANGE
 from cbfgen.design.observer import reaction_time
@@ -20,7 +20,9 @@ LEAST_RESERVE = 1e-3
 # Online, the filter plans to stop with this share of its way to spare, since the brakes may fail by that much.
 CAUTION = 0.5
 # A reserve is measured on the starts whose room is below this share of the scale.
-_CLOSE = 0.5
+_CLOSE = 0.2
+# A scale is the median of h, which ranges about twice as far.
+_SCALES_PER_RANGE = 2
 _DEVIATIONS_PER_MEDIAN = 1.48
 
 
@@ -39,25 +41,22 @@ def with_integration(trials: Trials, backup: Backup, starts: Starts, runs: LongR
 def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts, noise: Array) -> Backup:
     """`noise` is the deviation of each state's sensor."""
     problem, random = model.problem, np.random.default_rng(0)
-    rooms = trials.rooms(backup, backup.laws, starts).max(axis=0)
+    rooms = trials.rooms(backup, backup.laws, starts)
+    best = (rooms.min(axis=2).argmax(axis=0), np.arange(len(starts)))
+    rooms = rooms[best][:, :-1]
+    is_close = rooms <= np.maximum(_CLOSE, rooms.min(axis=0, initial=np.inf))
 
     def shift(sizes: Array) -> Array:
         """The deviation of each barrier's room, over its scale, when each state is off by its own size."""
-        if not sizes.any():
+        if not (sizes.any() and len(starts)):
             return np.zeros(len(trials.limits.scales))
         jolts = random.standard_normal(starts.x.shape) * np.pad(sizes, (0, len(problem.signals)))
-        moved = trials.rooms(backup, backup.laws, replace(starts, x=starts.x + jolts)).max(axis=0)
-        is_admitted = (rooms >= 0).all(axis=1)
-        changes = np.minimum(np.abs(moved[is_admitted] - rooms[is_admitted]), 1)[:, :-1]
-        close = rooms[is_admitted, :-1] <= np.maximum(
-            _CLOSE, rooms[is_admitted, :-1].min(axis=0, initial=np.inf)
-        )
-        medians = [
-            np.median(own[rows]) if rows.any() else 0.0 for own, rows in zip(changes.T, close.T, strict=True)
-        ]
+        moved = trials.rooms(backup, backup.laws, replace(starts, x=starts.x + jolts))[best][:, :-1]
+        changes = np.fmin(np.abs(moved - rooms), 1)
+        medians = [np.median(own[rows]) for own, rows in zip(changes.T, is_close.T, strict=True)]
         return _DEVIATIONS_PER_MEDIAN * np.array(medians)
 
-    sudden = np.minimum(shift(_sudden_change(model, trials)), MOST_ROOM)
+    sudden = np.minimum(shift(_sudden_change(model, trials)), _SCALES_PER_RANGE * MOST_ROOM)
     shares = np.maximum(np.hypot(NOISE_DEVIATIONS * shift(noise), sudden), LEAST_RESERVE)
     # The members of a family share the largest of theirs, since the trials leave most slots empty.
     names = [problem.tables[index] for index in problem.plain_barriers]
@@ -78,10 +77,9 @@ def _sudden_change(model: Model, trials: Trials) -> Array:
     problem = model.problem
     if model.online is None:
         return np.zeros(len(problem.states))
-    is_driven = trials.machine.b.any(axis=1)[: len(problem.states)]
     dips = [
         own["effect"]
         * (own["periods"] * problem.dt + own["lag"] + reaction_time(own["bandwidth"], problem.dt))
         for own in model.online["states"].values()
     ]
-    return np.asarray(SUDDEN_CHANGE * np.array(dips) * is_driven)
+    return np.asarray(SUDDEN_CHANGE * np.array(dips) * trials.machine.is_driven)

@@ -1,14 +1,13 @@
 """Where the machine can rest, and the controllers about that place that are worth trying."""
 
 from dataclasses import dataclass, replace
-
 from itertools import product
 
 import numpy as np
 from scipy.linalg import LinAlgError, null_space, solve_continuous_are
 from scipy.optimize import least_squares
 
-from cbfgen.arrays import Array, Indices
+from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.dynamics.machine import Dynamics
 from cbfgen.dynamics.stride import Actuators
 from cbfgen.learning.backup_record import Anchor
@@ -47,10 +46,13 @@ class Linearised:
     b: Array
     free: Array
     """An orthonormal basis of the directions in which the place of rest can move."""
-    usual_slopes: Array
-    """The size of each state's derivative, in use."""
     pace: float
     """The seconds that the inputs need to take the states that they drive across their ranges."""
+
+    @property
+    def is_driven(self) -> Mask:
+        """For each state, whether an input acts on it here."""
+        return np.asarray(self.b.any(axis=1)[: len(self.anchor.slopes)])
 
     def without_free(self, laws: Array) -> Array:
         """The laws, changed so that they stop wherever they are."""
@@ -97,7 +99,7 @@ def linearised(model: Model, inside: Array) -> Linearised:
     driven = np.flatnonzero(gains.any(axis=(0, 2)))
     a, b = _jacobians(machine, x, rest, feedback, widths, sizes)
     nominal, _ = _jacobians(Dynamics(problem), x, rest, feedback, widths, sizes)
-    anchor = Anchor(x, rest, tuple(feedback), sizes)
+    anchor = Anchor(x, rest, tuple(feedback), sizes, slopes)
     if len(driven) <= len(sizes) and not (problem.remainders or problem.backup.inputs):
         a[driven] = nominal[driven] = 0
         singular = np.linalg.svd(gains[:, driven] / slopes[driven, None], compute_uv=False)
@@ -106,24 +108,31 @@ def linearised(model: Model, inside: Array) -> Linearised:
         is_regular = min(singular.min(), at_rest.min()) > singular.max() / _WORST_CONDITION
         is_square = len(driven) == len(sizes) and np.ptp(np.sign(np.linalg.det(gains[:, driven]))) == 0
         anchor = Anchor(
-            x, rest, tuple(feedback), sizes, tuple(driven.tolist()), effects, bool(is_regular and is_square)
+            x,
+            rest,
+            tuple(feedback),
+            sizes,
+            slopes,
+            tuple(driven.tolist()),
+            effects,
+            bool(is_regular and is_square),
         )
 
     actuators = Actuators(model)
     effect = np.abs(gains[:, driven]).sum(axis=2).mean(axis=0) / 2
     response = np.array(actuators.periods) * problem.dt + actuators.lags + sizes / actuators.slews
     pace = float((widths[driven] / effect).max() + response.max() + problem.dt)
-    found = Linearised(anchor, widths[feedback], a, b, null_space(nominal, 1e-6), slopes, pace)
+    found = Linearised(anchor, widths[feedback], a, b, null_space(nominal, 1e-6), pace)
     goes_on = np.abs(machine.mean(x[None], rest[None])[0, :count]) > _RESTING * slopes
     return _circling(found, np.setdiff1d(np.arange(count), driven)) if goes_on.any() else found
 
 
 def _circling(machine: Linearised, undriven: Indices) -> Linearised:
     """With the outward speed as a further entry of the feedback, which is zero to first order."""
-    weights = np.zeros(len(machine.usual_slopes))
+    weights = np.zeros(len(machine.anchor.slopes))
     weights[undriven] = machine.widths[undriven] ** -2
     width = float(
-        (machine.usual_slopes / machine.widths[: len(weights)])[undriven].max(initial=1 / machine.pace)
+        (machine.anchor.slopes / machine.widths[: len(weights)])[undriven].max(initial=1 / machine.pace)
     )
     a, b, free = (
         np.pad(machine.a, (0, 1)),

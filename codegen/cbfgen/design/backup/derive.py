@@ -8,8 +8,10 @@ import numpy as np
 from cbfgen.arrays import Array, Mask
 from cbfgen.design.backup.allowances import INTEGRATIONS, with_integration, with_reserves
 from cbfgen.design.backup.anchor import candidates, linearised
-from cbfgen.design.backup.horizon import LongRuns, long_runs, needed_horizon, with_ending, with_horizon
-from cbfgen.design.backup.trials import Trials, slot_counts, states_inside
+from cbfgen.design.backup.horizon import SLIGHT_FALL, needed_horizon, with_ending
+from cbfgen.design.backup.long_runs import LongRuns, long_runs
+from cbfgen.design.backup.strides import with_horizon
+from cbfgen.design.backup.trials import Starts, Trials, slot_counts, states_inside
 from cbfgen.design.backup.tuning import merit, tuned
 from cbfgen.dynamics.rows import Limits
 from cbfgen.errors import ProblemError
@@ -18,8 +20,9 @@ from cbfgen.learning.model import Model, with_warnings
 from cbfgen.problem.variables import describe
 from cbfgen.progress import progress
 
-# The starts on which all candidates are tried, on which the best are tuned, and on which the result is measured.
-_SCREENED, _TUNED, _MEASURED = 64, 192, 512
+# The starts on which all candidates are tried, on which the best are tuned, and on which the result is confirmed.
+_SCREENED, _TUNED, _EDGE = 64, 192, 256
+_LENGTHENING, _MOST_LENGTHENINGS = 1.3, 5
 # A long run lasts this many times the machine's pace. If that shows no end, it is tried this much longer, so often.
 _PACES, _LONGER, _MOST_TRIES = 8, 4, 4
 # A run shows its end if the horizon that it asks for is below this share of it.
@@ -34,6 +37,10 @@ _FREE_STRIDES, _STRIDE_PRICE = 26, 0.002
 _TUNINGS = 2
 # A band that leaves less than this share of what the mean admits draws a warning.
 _LEAST_LEFT = 0.25
+_UNCONFIRMED = (
+    "from some states that the filter admits, the backup controller breaks a barrier after the horizon, even on the "
+    "model. State a controller under [backup] that brings the machine to rest, or give the barriers a rate."
+)
 
 
 def with_backup(model: Model, noise: Array) -> Model:
@@ -47,25 +54,43 @@ def with_backup(model: Model, noise: Array) -> Model:
     machine = linearised(model, inside)
     laws = candidates(machine)[: 1 if problem.backup.inputs else None]
     trials = Trials(model, limits, machine, inside, laws)
-    empty = Backup(machine.anchor, laws, np.ones(1), machine.usual_slopes, 0.0, INTEGRATIONS[0], np.zeros(0))
+    empty = Backup(machine.anchor, laws, np.ones(1), machine.anchor.slopes, 0.0, INTEGRATIONS[0], np.zeros(0))
 
     teams, seconds = _screened(trials, empty)
+    finalists = [_ended(trials, replace(empty, laws=team), seconds)[0] for team in teams]
     starts = trials.starts[:_TUNED]
-    finalists = [_ended(trials, replace(empty, laws=team), seconds, _TUNED)[0] for team in teams]
     backup = max(
-        finalists, key=lambda one: _worth(trials, one.laws, _least(trials, one, _TUNED)) - _effort(one)
+        finalists, key=lambda one: _worth(trials, one.laws, trials.least(one, starts)) - _effort(one)
     )
-    for tuning in range(1, _TUNINGS + 1):
-        backup = tuned(trials, backup, starts)
-        backup, runs = _ended(trials, backup, seconds, _MEASURED if tuning == _TUNINGS else _TUNED)
+    for _ in range(_TUNINGS):
+        backup, runs = _ended(trials, tuned(trials, backup, starts), seconds)
+    backup, edge, is_confirmed = _confirmed(trials, backup, runs, seconds)
+    backup = with_reserves(model, trials, backup, edge, noise)
 
-    backup = with_integration(trials, backup, trials.starts[:_MEASURED], runs)
-    backup = with_reserves(model, trials, backup, trials.starts[:_MEASURED], noise)
-    # Every other start is drawn evenly from the range.
-    admitted = float((_least(trials, backup, _MEASURED)[::2] >= 0).mean())
+    admitted = float((trials.least(backup, trials.starts[::2]) >= 0).mean())
     on_the_mean = float(runs.is_safe.reshape(len(backup.laws), -1).any(axis=0)[::2].mean())
     model = replace(model, backup=replace(backup, admitted=admitted))
-    return with_warnings(model, [*_warnings(model, admitted, on_the_mean), *model.warnings])
+    found = [*_few_admitted(model, admitted, on_the_mean), *([] if is_confirmed else [_UNCONFIRMED])]
+    return with_warnings(model, [*found, *model.warnings])
+
+
+def _confirmed(trials: Trials, backup: Backup, runs: LongRuns, seconds: float) -> tuple[Backup, Starts, bool]:
+    """Lengthens the horizon, or tightens its end, until the backup stays safe from the edge of what is admitted."""
+    for _ in range(_MOST_LENGTHENINGS):
+        edge = trials.edge(backup, _EDGE)
+        if not len(edge):
+            return backup, edge, True
+        further = long_runs(trials, backup, edge, seconds)
+        backup = with_integration(trials, backup, edge, further)
+        is_admitted = (trials.rooms(backup, backup.laws, edge) >= 0).all(axis=2).ravel()
+        if further.least[is_admitted].min(initial=0) >= -SLIGHT_FALL:
+            return backup, edge, True
+        if trials.problem.backup.horizon:
+            backup = replace(backup, rest=backup.rest / 2)
+        else:
+            longer = _LENGTHENING * float(backup.strides.sum()) * trials.problem.dt
+            backup = with_ending(trials, backup, runs, longer, coasts=backup.coasting > 0)
+    return backup, edge, False
 
 
 def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
@@ -119,17 +144,10 @@ def _effort(backup: Backup) -> float:
     return _STRIDE_PRICE * max(len(backup.strides) - _FREE_STRIDES, 0)
 
 
-def _least(trials: Trials, backup: Backup, count: int) -> Array:
-    """The smallest row from each start, under the law that suits it best."""
-    return np.asarray(trials.rooms(backup, backup.laws, trials.starts[:count]).min(axis=2).max(axis=0))
-
-
-def _ended(trials: Trials, backup: Backup, seconds: float, count: int) -> tuple[Backup, LongRuns]:
+def _ended(trials: Trials, backup: Backup, seconds: float) -> tuple[Backup, LongRuns]:
     """With the horizon and the end that its long runs call for."""
     stated = trials.problem.backup.horizon
-    runs = long_runs(
-        trials, backup, trials.starts[:count], max(seconds, (stated or 0) / _ENDED), stiffest=backup.laws
-    )
+    runs = long_runs(trials, backup, trials.starts[:_TUNED], max(seconds, (stated or 0) / _ENDED))
     if not runs.is_safe.any():
         return backup, runs
     needed, coasts = needed_horizon(trials, runs)
@@ -155,7 +173,7 @@ def _none_found(trials: Trials) -> ProblemError:
     )
 
 
-def _warnings(model: Model, admitted: float, on_the_mean: float) -> Iterator[str]:
+def _few_admitted(model: Model, admitted: float, on_the_mean: float) -> Iterator[str]:
     if admitted >= _LEAST_LEFT * on_the_mean:
         return
     finding = (

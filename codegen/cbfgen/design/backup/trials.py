@@ -5,8 +5,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from cbfgen.arrays import Array, Indices
+from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.design.backup.anchor import Linearised, input_ranges
+from cbfgen.design.braking import states_of_every_region
+from cbfgen.dynamics.machine import Dynamics
 from cbfgen.dynamics.rollout import Knot, Past, Residual, Residuals, Rollouts, exact_residuals
 from cbfgen.dynamics.rows import Limits
 from cbfgen.dynamics.stride import Stride
@@ -22,6 +24,9 @@ _DRAWN, _MOST_DRAWS, _ENOUGH = 4096, 16, 1024
 # With every slot of a scan in use at random, no state would be free.
 _SLOTS_IN_USE = 3
 _TYPICAL_STATES = 128
+# A share of the usual size of a state's derivative.
+_STANDSTILL = 0.003
+_HALVINGS = 8
 
 
 def slot_counts(problem: Problem) -> dict[int, float]:
@@ -30,13 +35,17 @@ def slot_counts(problem: Problem) -> dict[int, float]:
     return {k: min(one.high, float(_SLOTS_IN_USE)) for k, one in counts.items()}
 
 
+def _in_trial_slots(problem: Problem, x: Array) -> Array:
+    counts = slot_counts(problem)
+    x[:, list(counts)] = list(counts.values())
+    return x
+
+
 def states_inside(limits: Limits) -> Array:
     """States of the operating range that are within the plain barriers."""
     problem, found = limits.problem, np.empty((0, len(limits.problem.variables)))
-    counts = slot_counts(problem)
     for seed in range(_MOST_DRAWS):
-        x = sample(problem.variables, _DRAWN, seed=seed)
-        x[:, list(counts)] = list(counts.values())
+        x = _in_trial_slots(problem, sample(problem.variables, _DRAWN, seed=seed))
         found = np.vstack([found, x[(limits.at(x).level >= 0).all(axis=1)]])
         if len(found) >= _ENOUGH:
             break
@@ -72,23 +81,63 @@ class Starts:
 
 
 class Trials:
-    """Half of its starts are anywhere within the limits. The others are nearly at rest, as machines often are."""
+    """Every other start is anywhere within the limits. The rest are nearer to rest, as machines often are, or in a
+    region that would else be rare.
+    """
 
     def __init__(self, model: Model, limits: Limits, machine: Linearised, inside: Array, laws: Array) -> None:
-        self.problem, self.limits, self.machine = model.problem, limits, machine
+        problem = model.problem
+        self.problem, self.limits, self.machine = problem, limits, machine
         self.rollouts = Rollouts(model, Stride(model, machine.anchor, laws), typical_residuals(model))
-        random, feedback = np.random.default_rng(0), list(machine.anchor.feedback)
-        x = inside[:_ENOUGH].copy()
-        widths, free = machine.widths[: len(feedback)], machine.free[: len(feedback)]
-        away = (x - machine.anchor.x)[:, feedback] / widths
-        calm = x.copy()
-        calm[:, feedback] -= (away - away @ free @ free.T) * widths * random.random((len(x), 1))
-        is_calm = (np.arange(len(x)) % 2 == 1) & (limits.at(calm).level >= 0).all(axis=1)
-        x[is_calm] = calm[is_calm]
-        held = random.uniform(*input_ranges(self.problem, x), (len(x), len(self.problem.inputs)))
+        self.standstill = _STANDSTILL * machine.anchor.slopes
+        """A state whose derivative is smaller stands still, or may for all that the model can tell."""
+        if model.regions:
+            some = inside[:_TYPICAL_STATES]
+            bands = Dynamics(model).band(some, np.tile(machine.anchor.u, (len(some), 1)))
+            self.standstill = np.maximum(self.standstill, np.quantile(np.nan_to_num(bands), 0.9, axis=0))
+
+        random, x = np.random.default_rng(0), np.resize(inside, (_ENOUGH, inside.shape[1]))
+        x[1::2] = self._calmer(x[1::2], random.random((_ENOUGH // 2, 1)))
+        if len(problem.regions.names) > 1:
+            regional = _in_trial_slots(problem, random.permutation(states_of_every_region(problem)))
+            if len(regional := regional[self._is_inside(regional)]):
+                x[3::4] = np.resize(regional, x[3::4].shape)
+        held = random.uniform(*input_ranges(problem, x), (len(x), len(problem.inputs)))
         queue = np.repeat(held[:, None], max(self.rollouts.stride.actuators.periods), axis=1)
-        still = np.zeros((len(x), len(self.problem.states)))
+        still = np.zeros((len(x), len(problem.states)))
         self.starts = Starts(x, Past(held, held, queue, still, still))
+
+    def _is_inside(self, x: Array) -> Mask:
+        return np.asarray((self.limits.at(x).level >= 0).all(axis=1))
+
+    def _calmer(self, x: Array, shares: Array) -> Array:
+        """Each state, moved by its share of the way to the nearest place of rest, if that keeps it inside."""
+        feedback, calm = list(self.machine.anchor.feedback), x.copy()
+        widths, free = self.machine.widths[: len(feedback)], self.machine.free[: len(feedback)]
+        away = (x - self.machine.anchor.x)[:, feedback] / widths
+        calm[:, feedback] -= (away - away @ free @ free.T) * widths * shares
+        return np.where(self._is_inside(calm)[:, None], calm, x)
+
+    def edge(self, backup: Backup, count: int) -> Starts:
+        """Starts that are only just admitted, by bisection. That is where the filter takes the machine."""
+        starts = self.starts[: 2 * count]
+        others = _in_trial_slots(self.problem, sample(self.problem.variables, 8 * count, seed=_MOST_DRAWS))
+        outside = np.vstack(
+            [starts.x[~(is_in := self.least(backup, starts) >= 0)], others[~self._is_inside(others)]]
+        )
+        starts = starts[np.flatnonzero(is_in)[:count]]
+        if not (len(starts) and len(outside)):
+            return starts
+        inner, outer = starts.x, np.resize(np.random.default_rng(0).permutation(outside), starts.x.shape)
+        for _ in range(_HALVINGS):
+            middle = (inner + outer) / 2
+            is_admitted = (self.least(backup, Starts(middle, starts.past)) >= 0)[:, None]
+            inner, outer = np.where(is_admitted, middle, inner), np.where(is_admitted, outer, middle)
+        return Starts(inner, starts.past)
+
+    def least(self, backup: Backup, starts: Starts) -> Array:
+        """The smallest row from each start, under the law that suits it best."""
+        return np.asarray(self.rooms(backup, backup.laws, starts).min(axis=2).max(axis=0))
 
     def knots(self, backup: Backup, laws: Array, starts: Starts) -> tuple[Array, Iterator[Knot]]:
         """Each law from each start, law after law. Also gives their first states."""
@@ -104,4 +153,4 @@ class Trials:
         for rows in self.limits.rows(backup, x, knots):
             some = least[:, : rows.room.shape[1]]
             np.minimum(some, rows.room, out=some)
-        return (least / np.append(self.limits.scales, 1)).reshape(len(laws), len(starts), -1)
+        return (least / np.append(self.limits.scales, 1)).reshape(len(laws), len(starts), least.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from cbfgen.arrays import Array
-from cbfgen.design.backup.horizon import LONGEST_STRIDE
+from cbfgen.design.backup.strides import LONGEST_STRIDE
 from cbfgen.design.backup.trials import Starts, Trials
 from cbfgen.learning.backup_record import Backup
 
