@@ -2,7 +2,6 @@
 
 import math
 import os
-import struct
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -34,11 +33,16 @@ def load(directory: str | os.PathLike[str]) -> "Filter":
         The compiled filter, with a workspace of its own.
     """
     manifest = read_manifest(Path(directory))
-    return Filter(manifest, checked_sources(Path(directory), manifest))
+    loaded = Filter(manifest, checked_sources(Path(directory), manifest))
+    loaded.folder = Path(directory).absolute()
+    return loaded
 
 
 class Filter(Library):
     """Made by `load`. Calls on one Filter take turns; to step in parallel, load one for each thread."""
+
+    folder: Path | None = None
+    """The bundle that it was loaded from."""
 
     def step(self, x: ArrayLike, u_ref: ArrayLike | None = None) -> Result:
         """Filter one input.
@@ -64,11 +68,14 @@ class Filter(Library):
                 self._x[...] = as_vector(state, self._variables, "x")
                 self._u_ref[...] = as_vector(wanted, self.manifest["inputs"], "u_ref")
             status = STATUSES[self._step()]
-            margin, region, iterations, out_of_range = self._unpack()
+            margin, region, iterations, out_of_range, barrier = self._unpack()
             u = self._copy_u()
         finally:
             self._lock.release()
-        return _new(Result, (u, status, self._regions[region], margin, iterations, out_of_range != 0))
+        result = _new(Result, (u, status, self._regions[region], margin, iterations, out_of_range != 0))
+        if barrier >= 0:
+            result.barrier = self._barriers[barrier]
+        return result
 
     def step_many(self, xs: ArrayLike, u_refs: ArrayLike | None = None) -> Batch:
         """Step at many states, in one C call.
@@ -160,9 +167,7 @@ class OnlineFilter(Filter):
         self._reset = partial(reset, memory)
         self._step_on = partial(step, memory, x, u_ref, ffi.NULL, u, info)
         self._step_applied = partial(step, memory, x, u_ref, applied, u, info)
-        self._unpack_online = partial(
-            struct.Struct(f"={self._dtype.char}4i").unpack_from, memoryview(ffi.buffer(info))
-        )
+        self._unpack_online = self._unpacker(info, f"4i{self._nx * self._dtype.itemsize}xi")
         self._predicted = np.frombuffer(ffi.buffer(info.predicted), self._dtype)
         self._reset()
 
@@ -220,7 +225,7 @@ class OnlineFilter(Filter):
             if applied is not None:
                 self._applied[...] = as_vector(applied, inputs, "applied")
             status = STATUSES[self._step_on() if applied is None else self._step_applied()]
-            margin, region, iterations, out_of_range, off_model = self._unpack_online()
+            margin, region, iterations, out_of_range, off_model, barrier = self._unpack_online()
             return OnlineResult(
                 self._copy_u(),
                 status,
@@ -230,7 +235,7 @@ class OnlineFilter(Filter):
                 out_of_range != 0,
                 off_model != 0,
                 self._predicted.astype(float),
-            )
+            ).decided_by(self._barriers[barrier])
 
     def step_many(self, xs: ArrayLike, u_refs: ArrayLike | None = None) -> Batch:
         """Step through consecutive periods.

@@ -2,7 +2,7 @@
 
 import struct
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from cbfgen_runtime.errors import BundleError
 from cbfgen_runtime.manifest import Manifest
 
 _ALIGNMENT = 64
+_FORMAT_WITH_BARRIER = 3
 _MOST_PER_CALL = 2**31 - 1
 
 
@@ -48,13 +49,19 @@ class Library:
             partial(step, self._work, *pointers, info),
             partial(cones_at, self._work, pointers[0]),
         )
-        self._unpack = partial(
-            struct.Struct(f"={self._dtype.char}3i").unpack_from, memoryview(ffi.buffer(info))
-        )
+        self._barriers = (*manifest["barriers"], None)
+        self._unpack = self._unpacker(info, "3ii")
         self._copy_u: Any = self._u.copy if self._dtype == np.float64 else partial(self._u.astype, float)
         self._no_input = np.zeros(self._nu)
         self._lock = threading.Lock()
         init(self._work)
+
+    def _unpacker(self, info: Any, layout: str) -> Callable[[], tuple[Any, ...]]:
+        """Reads an info: its margin, and then the fields of `layout`, of which the last is the barrier."""
+        has_barrier = self.manifest["format"] >= _FORMAT_WITH_BARRIER
+        fields = struct.Struct(f"={self._dtype.char}{layout if has_barrier else layout[:2]}")
+        read = partial(fields.unpack_from, memoryview(self._ffi.buffer(info)))
+        return read if has_barrier else lambda: (*read(), -1)
 
     def _cones_of(self, x: ArrayLike) -> Any:
         """The C's structure, which holds until the lock is released."""

@@ -8,7 +8,7 @@ from typing import Any, NotRequired, TypedDict
 
 from cbfgen_runtime.errors import BundleError
 
-FORMAT = 2
+FORMAT = 3
 
 
 class BundleOptions(TypedDict):
@@ -33,7 +33,7 @@ class Compaction(TypedDict):
 
 
 class Manifest(TypedDict):
-    """A bundle's manifest.json. Format 1 lacks the keys that are not required, here and in Compaction."""
+    """A bundle's manifest.json. Earlier formats lack the keys that are not required, here and in Compaction."""
 
     format: int
     generator: str
@@ -52,6 +52,8 @@ class Manifest(TypedDict):
     limits: dict[str, list[float | None]]
     """The ends of each input's range; None where it has no limit."""
     online: NotRequired[bool]
+    plain_barriers: NotRequired[list[str]]
+    """Those with no rate, which the step keeps by looking ahead."""
     fallback: list[float]
     scales: dict[str, float]
     """What each barrier's margin is divided by."""

@@ -1,6 +1,6 @@
 """What a step returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cbfgen_runtime.status import Status
 
 
-class Result(NamedTuple):
+class _Fields(NamedTuple):
     u: NDArray[np.float64]
     status: Status
     region: str | None
@@ -26,9 +26,7 @@ class Batch(NamedTuple):
     """Shape (N,). The values compare equal to those of Status."""
 
 
-class OnlineResult(NamedTuple):
-    """The fields of Result, and two more. `region` and `out_of_range` are of the measured state."""
-
+class _OnlineFields(NamedTuple):
     u: NDArray[np.float64]
     status: Status
     region: str | None
@@ -39,3 +37,28 @@ class OnlineResult(NamedTuple):
     """Whether the machine is measurably outside the learned band. The filter is then allowing for that."""
     predicted: NDArray[np.float64]
     """The state at which the barriers were enforced."""
+
+
+class _Decided:
+    """`barrier` stands beside the tuple's fields, and not among them, so that a result unpacks as it always has."""
+
+    barrier: str | None = None
+    """The one that decided the step; None if none did."""
+
+    def decided_by(self, barrier: str | None) -> Self:
+        self.barrier = barrier
+        return self
+
+
+class Result(_Decided, _Fields):
+    """A named tuple of u, status, region, margin, iterations and out_of_range. It also has `barrier`."""
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes).decided_by(self.barrier)
+
+
+class OnlineResult(_Decided, _OnlineFields):
+    """As Result, and then off_model and predicted. `region` and `out_of_range` are of the measured state."""
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes).decided_by(self.barrier)

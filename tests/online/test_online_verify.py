@@ -35,7 +35,7 @@ def online_model(seed):
 def test_random_learned_problem_agrees_with_the_reference_over_a_sequence(seed, options):
     model = online_model(seed)
     files = bundle_files(model, Options(**options))
-    assert list(SequenceCheck(model, Options(**options).type, compile_files(files)).failures(250)) == []
+    assert list(SequenceCheck(model, Options(**options), compile_files(files)).failures(250)) == []
 
 
 def test_reference_closes_the_loop_as_the_compiled_filter_does():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.checking.feasibility import explain
+from cbfgen.checking.feasibility import explanation
 from cbfgen.checking.socp import ConeProgram
 from cbfgen.learning.gp.beta import calibrated
 from cbfgen.learning.labels.selection import evenly
@@ -45,10 +45,11 @@ def infeasibility_warnings(model: Model, compiled: Filter) -> Iterator[str]:
 
 def _cause_and_cure(model: Model, region: Learned, compiled: Filter, stuck: Array) -> str:
     """The commonest cause that `explain` gives at these states."""
-    reasons = [explain(compiled, x) for x in stuck]
+    reasons = [explanation(compiled, x, model) for x in stuck]
     cause = Counter(reason["cause"] for reason in reasons).most_common(1)[0][0]
     trials = _Trials(model, compiled, stuck[[reason["cause"] == cause for reason in reasons]])
-    if cause == "data":
+    plain = compiled.manifest.get("plain_barriers", [])
+    if cause == "data" and not any(name in plain for reason in reasons for name in reason["barriers"]):
         cure = _narrow(trials, region)
         return f"The cause is the data: the learned mean allows a safe input, but its band does not. {cure}"
     if cause != "actuator":

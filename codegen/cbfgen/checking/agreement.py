@@ -61,6 +61,17 @@ def fault_in(
     return None if fault is None else f"{result.status.name} with u = {result.u}, {fault}"
 
 
+def broken_promise(program: ConeProgram, real: Real, step: Step, result: Result) -> str | None:
+    """Whether an answer breaks the limits, or with a positive status a cone. It need not be the cheapest."""
+    said = f"{result.status.name} with u = {result.u}"
+    if not ((program.lower <= result.u) & (result.u <= program.upper)).all():
+        return f"{said}, which is outside the limits"
+    worst = min(step.barriers.worst(result.u), step.constraints.worst(result.u))
+    if result.status != Status.INFEASIBLE and not worst >= -real.tolerance:
+        return f"{said}, which a cone refuses by {-worst:.3g} of its scale"
+    return None
+
+
 @dataclass(frozen=True)
 class _Judge:
     """Two statuses are both right only at the border between them."""

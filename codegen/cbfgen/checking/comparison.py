@@ -9,9 +9,11 @@ from typing import Literal, TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.checking.agreement import fault_in, relative_error
+from cbfgen.checking.agreement import broken_promise, fault_in, relative_error
 from cbfgen.checking.cone_comparison import Pairs, containment_ratios, slacks_of
 from cbfgen.checking.conic import Stack
+from cbfgen.checking.look_ahead_comparison import LookedAhead, look_ahead_faults
+from cbfgen.checking.look_ahead_reference import Case
 from cbfgen.checking.probes import probe_inputs, probe_states, roundings, typical_inputs
 from cbfgen.checking.reference import Reference, cone_program
 from cbfgen.checking.socp import Step
@@ -67,7 +69,7 @@ class Comparison:
         self.reference, self.program = Reference(model), cone_program(model.problem)
         self.typical_inputs = typical_inputs(model)
         self.is_exact = self.real == FLOAT64 and (options.posterior == "exact" or not model.regions)
-        self.statuses = Counter[str]()
+        self.statuses, self.options, self.looked_ahead = Counter[str](), options, list[LookedAhead]()
 
     def failures(self, count: int) -> Iterator[Failure]:
         x = probe_states(self.model, self.real, count, self.compiled)
@@ -86,6 +88,11 @@ class Comparison:
             if first and len(x) > _QUIET_STATES:
                 progress(f"{self.statuses.total():,} of {len(x):,}")
             yield from self._batch(x[first::batches], u_refs[first::batches])
+        if self.looked_ahead:
+            yield from (
+                ("rollouts", fault)
+                for fault in look_ahead_faults(self.model, self.options, self.looked_ahead)
+            )
         given_up = self.statuses["NOT_CONVERGED"]
         self.figures.update({"statuses": dict(self.statuses), "given_up": given_up})
         if given_up > _MOST_GIVEN_UP * len(x):
@@ -184,6 +191,15 @@ class Comparison:
         is_goal = np.arange(len(cones)) < len(self.problem.goals)
         barriers = cones[~is_goal].scaled(np.resize(self.model.scales, np.count_nonzero(~is_goal)))
         step = Step(cones[is_goal], barriers, constraints, u_ref)
+        if self.problem.looks_ahead:
+            case = Case(
+                self.program,
+                list(self.compiled.cones(x).values()),
+                list(self.compiled.constraints(x).values()),
+                u_ref,
+            )
+            self.looked_ahead.append(LookedAhead(x, case, result))
+            return broken_promise(self.program, self.real, step, result)
         # An infeasible answer is judged by its properties, for which the reference's own is not needed.
         expected = None if result.status == Status.INFEASIBLE else self.program.optimum(step)
         error = 0.0

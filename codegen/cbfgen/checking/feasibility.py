@@ -6,18 +6,23 @@ w affine in u, and mean . y = d + gamma . w. The best margin is then d - s sqrt(
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Literal, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbfgen.arrays import Array
+from cbfgen.checking.look_ahead_reference import LookAhead, without_band
 from cbfgen.checking.socp import ConeProgram
+from cbfgen.dynamics.rollout import exact_residuals
 from cbfgen.errors import CbfgenError
+from cbfgen.learning.model import Model
+from cbfgen.learning.model_file import load_model
 from cbfgen_runtime import Cone, Filter, Status, load
 from cbfgen_runtime.manifest import Manifest
 
-Cause = Literal["data", "actuator", "conflict", "constraint", "constraints"]
+Cause = Literal["data", "actuator", "conflict", "constraint", "constraints", "late"]
 
 # With the inputs scaled to unit variance, a direction whose variance is below this has no uncertainty.
 _NO_VARIANCE = 1e-13
@@ -33,6 +38,9 @@ _CURES: dict[Cause, str] = {
     "constraint": "the constraints on the inputs rule out every safe input, though the limits alone would allow one. "
     "Lower the barrier's rate so that it acts earlier, or loosen the constraint.",
     "constraints": "constraints in conflict: no input within the limits keeps them together. Loosen one.",
+    "late": "too late: from here the backup controller cannot keep it, even with no uncertainty. The filter keeps the "
+    "machine away from such states, so start it where the status is positive. If it came here under the filter, "
+    "the model is wrong: log such runs, or add [online].",
 }
 
 
@@ -116,13 +124,18 @@ def explain(bundle: Filter | str | os.PathLike[str], x: ArrayLike) -> Explanatio
     Returns:
         Whether it is `feasible`. If not, the `cause`, the barriers and constraints to blame, and a cure in `message`.
     """
-    compiled = bundle if isinstance(bundle, Filter) else load(bundle)
+    return explanation(bundle if isinstance(bundle, Filter) else load(bundle), x)
+
+
+def explanation(compiled: Filter, x: ArrayLike, model: Model | None = None) -> Explanation:
+    """As `explain`. A filter that looks ahead needs its model, which by default is read from its bundle."""
     manifest = compiled.manifest
     try:
         cones = dict(list(compiled.cones(x).items())[len(manifest["goals"]) :])
     except ValueError as error:
         raise CbfgenError(f"{manifest['name']}: {error}.") from None
-    if Filter.step(compiled, x).status != Status.INFEASIBLE:
+    result = Filter.step(compiled, x)
+    if result.status != Status.INFEASIBLE:
         return {
             "feasible": True,
             "cause": None,
@@ -131,6 +144,12 @@ def explain(bundle: Filter | str | os.PathLike[str], x: ArrayLike) -> Explanatio
             "message": "an input satisfies every barrier here.",
         }
     cause, culprits, blamed = _blame(manifest, cones, compiled.constraints(x))
+    if cause != "constraints" and result.barrier in manifest.get("plain_barriers", ()):
+        model = model or (load_model(compiled.folder) if compiled.folder else None)
+        cause = (
+            "data" if model and _is_safe_on_the_mean(model, np.asarray(x, dtype=float), result.u) else "late"
+        )
+        culprits, blamed = [str(result.barrier)], []
     return {
         "feasible": False,
         "cause": cause,
@@ -140,9 +159,15 @@ def explain(bundle: Filter | str | os.PathLike[str], x: ArrayLike) -> Explanatio
     }
 
 
+def _is_safe_on_the_mean(model: Model, x: Array, u: Array) -> bool:
+    return bool(model.regions) and bool(
+        LookAhead(model, without_band(exact_residuals(model))).least(x.reshape(1, -1), u[None]).max() >= 0
+    )
+
+
 def _blame(
     manifest: Manifest, cones: dict[str, Cone], rules: dict[str, Cone]
-) -> tuple[Cause, dict[str, Cone], dict[str, Cone]]:
+) -> tuple[Cause, Collection[str], Collection[str]]:
     """The cause, and the barriers' `cones` and the constraints' `rules` at fault.
 
     The uncertainty, the constraints and the limits are taken away in turn, until an input exists.

@@ -35,12 +35,12 @@ class Actuators:
             self._left_after, self._left_on_average = np.exp(-dt / self.lags), exprel(-dt / self.lags)
             self._recent_left = np.exp(-dt / (self.horizons * dt + self.shared_lags))
         self._stand_ins = np.array(list(settings["stand_ins"].values()))
-        self._lagged, self._recent, self._means = first, first, [first] * (self.periods.max() + 1)
+        self.lagged, self._recent, self._means = first, first, [first] * (self.periods.max() + 1)
 
     def give(self, command: Array) -> Array:
         """Add the last period's command, and return the input that acted in that period."""
-        self._means = [*self._means[1:], command + self._left_on_average * (self._lagged - command)]
-        self._lagged = command + self._left_after * (self._lagged - command)
+        self._means = [*self._means[1:], command + self._left_on_average * (self.lagged - command)]
+        self.lagged = command + self._left_after * (self.lagged - command)
         self._recent = command + self._recent_left * (self._recent - command)
         return np.array([self._means[-1 - wait][i] for i, wait in enumerate(self.periods)])
 
@@ -57,7 +57,7 @@ class Actuators:
         share = np.divide(
             self.lags, self.shared_lags, out=np.ones_like(self.lags), where=self.shared_lags > 0
         )
-        return share * self._lagged + (1 - share) * self._recent
+        return share * self.lagged + (1 - share) * self._recent
 
 
 class Observers:
@@ -113,12 +113,15 @@ class Observers:
 
     def excess(self, band: Array) -> float:
         self.band = np.minimum(np.maximum(self.pole * self.band, band), self.largest_push)
-        return float(
-            (
-                np.abs(self.estimate[0])
-                / (self.band + np.maximum(self.alarm, self.alarm_per_peak * self.peak))
-            ).max()
-        )
+        return float((np.abs(self.estimate[0]) / self._threshold()).max())
+
+    def lasting(self) -> tuple[Array, Array]:
+        """The departure with no input, less what the band and the noise explain; and the change of the gain."""
+        explained = np.clip(self.estimate[0], -self._threshold(), self._threshold())
+        return self.departure(np.zeros(len(explained))) - explained, self.gain
+
+    def _threshold(self) -> Array:
+        return self.band + np.maximum(self.alarm, self.alarm_per_peak * self.peak)
 
     def departure(self, effect: Array) -> Array:
         return self.estimate[0] + self.gain * (effect - self.estimate[1])

@@ -8,6 +8,7 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.checking.online_estimates import Actuators, Observers
 from cbfgen.design.observer import REFRESH_PERIODS
+from cbfgen.dynamics.rollout import Past
 from cbfgen.learning.model import Model, coordinates
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.variables import wrap
@@ -22,6 +23,7 @@ class Allowance(NamedTuple):
     """What is taken from the mean of each barrier's cone."""
     excess: float
     """The largest estimate, as a multiple of that at which off_model rises."""
+    past: Past
 
 
 def exact_learned(model: Model) -> Learned:
@@ -94,7 +96,20 @@ class OnlineMemory:
             self._observers.update(move / self._problem.dt - drift - effect, effect)
         self._previous = x, terms
         predicted = self._predicted(x)
-        return Allowance(predicted, self._tightening(x, predicted), self._observers.excess(self._band))
+        excess = self._observers.excess(self._band)
+        return Allowance(predicted, self._tightening(x, predicted), excess, self._past())
+
+    def _past(self) -> Past:
+        assert self._actuators is not None
+        actuators, inputs = self._actuators, range(len(self._command))
+        queue = [[actuators.ahead(i, period) for i in inputs] for period in range(actuators.periods.max())]
+        parts = (
+            actuators.lagged,
+            self._command,
+            np.reshape(queue, (-1, len(inputs))),
+            *self._observers.lasting(),
+        )
+        return Past(*(part[None] for part in parts))
 
     def _terms(self, x: Array) -> Array:
         return self._motion(x).reshape(self._mean.shape) + self._mean

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cbfgen.arrays import Array
 from cbfgen.checking.exact_cones import ExactCones, are_finite
+from cbfgen.checking.look_ahead_reference import Case, LookAhead, answer
 from cbfgen.checking.online_memory import Allowance, Learned, OnlineMemory, exact_learned
 from cbfgen.checking.socp import ConeProgram
 from cbfgen.errors import ModelError
@@ -39,6 +40,7 @@ class OnlineReference:
                 f"{problem.source}: it has no online step. Add an [online] table, and fit it again."
             )
         self._stored = ExactCones(self._model)
+        self._ahead = LookAhead(self._model) if self._model.backup else None
         self._memory = OnlineMemory(self._model, learned or exact_learned(self._model))
         self._most_change = np.array(problem.online.slew) * problem.dt
         self.reset()
@@ -54,6 +56,7 @@ class OnlineReference:
         wanted = np.zeros(len(problem.inputs)) if u_ref is None else np.asarray(u_ref, dtype=float).ravel()
         place, region, program, allowance = self.begin(state, applied)
         status, u, margin = place, np.clip(problem.fallback, program.lower, program.upper), 0.0
+        barrier = None
         if allowance is not None and place in (Status.OK, Status.OUTSIDE):
             there = allowance.predicted
             cones = self.tightened(list(self._stored.cones_at(there[None])[0].values()), allowance.tightening)
@@ -66,9 +69,10 @@ class OnlineReference:
                 and np.isfinite(wanted).all()
                 and are_finite(cones + constraints, self._stored.levels_at(there))
             ):
-                goals = len(problem.goals)
-                scales = np.resize(self._model.scales, len(cones) - goals).tolist()
-                found = program.solve(cones[:goals], cones[goals:], scales, wanted, constraints)
+                case = Case(program, cones, constraints, wanted)
+                found, barrier = answer(
+                    self._model, self._ahead, case, wrap(problem.variables, state), allowance.past
+                )
                 status = Status.OUTSIDE if found.status > 0 and place == Status.OUTSIDE else found.status
                 if status != Status.NOT_CONVERGED:
                     u, margin = found.u, found.margin
@@ -85,7 +89,7 @@ class OnlineReference:
             ),
             off_model=allowance is not None and allowance.excess > 1,
             predicted=state if allowance is None else allowance.predicted,
-        )
+        ).decided_by(None if barrier is None else problem.barriers[barrier].name)
 
     def begin(self, x: Array, applied: ArrayLike | None) -> Period:
         """Advance the memory by one period. The caller then sets `last_u`."""

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from cbfgen.arrays import Array
 from cbfgen.checking.exact_cones import ExactCones, are_finite
+from cbfgen.checking.look_ahead_reference import Case, LookAhead, answer
 from cbfgen.checking.online_reference import OnlineReference
 from cbfgen.checking.socp import ConeProgram, Solution
 from cbfgen.learning.model_file import ModelSource, load_model
@@ -32,6 +33,7 @@ class Reference(ExactCones):
     def __init__(self, model: ModelSource) -> None:
         super().__init__(load_model(model))
         self._program = cone_program(self._problem)
+        self._ahead = LookAhead(self._model) if self._model.backup else None
 
     def cones(self, x: ArrayLike) -> dict[str, Cone]:
         return self.cones_at(np.asarray(x, dtype=float).reshape(1, -1))[0]
@@ -58,10 +60,12 @@ class Reference(ExactCones):
                 region = problem.regions.names[
                     problem.regions.holding(wrap(problem.variables, state))[0].argmax()
                 ]
-                u, status, margin = self.solve(cones, wanted, constraints)
+                case = Case(self._program, cones, constraints, wanted)
+                (u, status, margin), barrier = answer(self._model, self._ahead, case, state[0])
                 if status != Status.NOT_CONVERGED:
                     status = Status.OUTSIDE if status > 0 and (levels < 0).any() else status
-                    return Result(u, status, region, margin, 0, not is_within)
+                    name = None if barrier is None else problem.barriers[barrier].name
+                    return Result(u, status, region, margin, 0, not is_within).decided_by(name)
         return Result(fallback, status, region, 0.0, 0, not is_within)
 
     def online(self) -> OnlineReference:
@@ -69,6 +73,4 @@ class Reference(ExactCones):
         return OnlineReference(self._model)
 
     def solve(self, cones: Sequence[Cone], u_ref: Array, constraints: Sequence[Cone] = ()) -> Solution:
-        goals = len(self._problem.goals)
-        scales = np.resize(self._model.scales, len(cones) - goals).tolist()
-        return self._program.solve(cones[:goals], cones[goals:], scales, u_ref, constraints)
+        return Case(self._program, cones, constraints, u_ref).solve(self._model)[0]

@@ -12,10 +12,13 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.checking.comparison import Failure
-from cbfgen.checking.online_memory import exact_learned
+from cbfgen.checking.look_ahead_comparison import LookedAhead, look_ahead_faults
+from cbfgen.checking.look_ahead_reference import Case
+from cbfgen.checking.online_memory import Allowance, exact_learned
 from cbfgen.checking.online_reference import OnlineReference, Period
 from cbfgen.checking.probes import probe_inputs, probe_states, typical_inputs
-from cbfgen.emit.real import FLOAT64, Real
+from cbfgen.emit.options import Options
+from cbfgen.emit.real import FLOAT64
 from cbfgen.learning.model import Model
 from cbfgen.problem.variables import describe, wrap
 from cbfgen.progress import progress
@@ -42,8 +45,9 @@ _FALLBACKS = (Status.BAD_INPUT, Status.NO_REGION, Status.NOT_CONVERGED)
 
 
 class SequenceCheck:
-    def __init__(self, model: Model, real: Real, compiled: Filter) -> None:
-        self.model, self.problem, self.real = model, model.problem, real
+    def __init__(self, model: Model, options: Options, compiled: Filter) -> None:
+        real = options.type
+        self.model, self.problem, self.real, self.options = model, model.problem, real, options
         self.compiled, self.online = compiled, compiled.online()
         self.reference, self.exact = OnlineReference(model, self._learned), exact_learned(model)
         self.spans = np.array([variable.span for variable in self.problem.variables])
@@ -54,6 +58,7 @@ class SequenceCheck:
             pair[real != FLOAT64] for pair in (_STATE_TOLERANCE, _MARGIN_TOLERANCE, _COST_TOLERANCE)
         )
         self.faults: list[str] = []
+        self.looked_ahead: list[LookedAhead] = []
 
     def failures(self, count: int) -> Iterator[Failure]:
         progress(f"comparing the online step with the reference over {count:,} periods")
@@ -92,6 +97,10 @@ class SequenceCheck:
             x[: len(push)] += np.clip(
                 problem.dt * slope, *np.outer([-1, 1], self.spans[: len(push)]) / stretch
             )
+        if self.looked_ahead:
+            yield from (
+                ("online", fault) for fault in look_ahead_faults(self.model, self.options, self.looked_ahead)
+            )
 
     def _spoilt(
         self, x: Array, u_ref: Array, random: np.random.Generator
@@ -128,7 +137,7 @@ class SequenceCheck:
     def _memory_faults(self, period: Period, result: OnlineResult) -> Iterator[str]:
         if period.allowance is None or not np.isfinite(period.allowance.predicted).all():
             return
-        predicted, _, excess = period.allowance
+        predicted, _, excess, _ = period.allowance
         if (np.abs(result.predicted - predicted) > self.on_state * (self.spans + np.abs(predicted))).any():
             yield f"it predicts {result.predicted}, and the reference {predicted}"
         if result.off_model != (excess > 1) and abs(excess - 1) > _ALARM_TOLERANCE:
@@ -155,13 +164,14 @@ class SequenceCheck:
             is_known = result.status != Status.INFEASIBLE and here not in (Status.INFEASIBLE, *_FALLBACKS)
             if is_known and (here > 0) != (result.status > 0):
                 yield f"{said}, but the measured state gives {here.name} without memory"
-            yield from self._solution_faults(period, period.allowance.tightening, result, u_ref, said)
+            yield from self._solution_faults(period, period.allowance, result, x, u_ref)
 
     def _solution_faults(
-        self, period: Period, tightening: Array, result: OnlineResult, u_ref: Array, said: str
+        self, period: Period, allowance: Allowance, result: OnlineResult, x: Array, u_ref: Array
     ) -> Iterator[str]:
         """On the C's own cones, the answer must be as good as Clarabel's with a shade more tightening."""
-        goals, program = len(self.problem.goals), period.program
+        goals, program, tightening = len(self.problem.goals), period.program, allowance.tightening
+        said = f"{result.status.name} with u = {result.u}"
         stored = list(self.compiled.cones(result.predicted).values())
         scales = np.resize(self.model.scales, len(stored) - goals)
 
@@ -180,6 +190,10 @@ class SequenceCheck:
         if result.margin > least_margin(looser) + self.on_margin * abs(result.margin):
             yield f"{said} reports a margin of {result.margin:.6g}, and has {least_margin(looser):.6g}"
         constraints = list(self.compiled.constraints(result.predicted).values())
+        if self.problem.looks_ahead:
+            case = Case(program, self.reference.tightened(stored, tightening), constraints, u_ref)
+            self.looked_ahead.append(LookedAhead(x, case, result, allowance.past))
+            return
         step = program.step(tighter[:goals], tighter[goals:], scales.tolist(), u_ref, constraints)
         expected = program.optimum(step)
         if expected.status > 0 and program.conflict(step) <= 0:

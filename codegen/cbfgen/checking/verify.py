@@ -79,7 +79,7 @@ def verify_files(
             failures += comparison.failures(states)
             if model.problem.online is not None:
                 figures["online_steps"] = math.ceil(states * ONLINE_SHARE)
-                failures += SequenceCheck(model, options.type, compiled).failures(figures["online_steps"])
+                failures += SequenceCheck(model, options, compiled).failures(figures["online_steps"])
     counts = Counter(check for check, _ in failures)
     first = dict(reversed(failures))
     listed = [

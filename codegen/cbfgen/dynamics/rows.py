@@ -34,6 +34,8 @@ class Rows(NamedTuple):
     seconds: float
     room: Array
     """In the barrier's own unit; -inf once the rollout is lost. Shape (N, rows)."""
+    band: Array
+    """What was taken from the level to give that."""
     slope: Array
     """By the input that is tried. Shape (N, rows, m)."""
 
@@ -68,14 +70,17 @@ class Limits:
             with np.errstate(all="ignore"):
                 level, gradient = _lowest(before, now, knot, backup.coasting * is_last)
                 variance = ((gradient @ knot.spread[:, :count, :count]) * gradient).sum(axis=2)
-                room, slope = level - np.sqrt(np.maximum(variance, 0)), gradient @ knot.by_input[:, :count]
+                band, slope = np.sqrt(np.abs(variance)), gradient @ knot.by_input[:, :count]
+                room = level - band
                 if is_last:
                     shares = knot.move.change[:, None, :count] / (knot.seconds * backup.rest)
                     size = np.linalg.norm(shares, axis=2)
                     way = -shares / (knot.seconds * backup.rest * np.maximum(size, 1e-9)[:, :, None])
-                    room = np.hstack([room, 1 - size])
+                    room, band = np.hstack([room, 1 - size]), np.hstack([band, 0 * size])
                     slope = np.hstack([slope, way @ (knot.by_input - by_input)[:, :count]])
-            yield Rows(knot.seconds, np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room), slope)
+            yield Rows(
+                knot.seconds, np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room), band, slope
+            )
             before, by_input = now, knot.by_input
 
 

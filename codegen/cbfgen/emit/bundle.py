@@ -77,6 +77,7 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
             u.name: [end if math.isfinite(end) else None for end in (u.low, u.high)] for u in problem.inputs
         },
         "online": problem.online is not None,
+        "plain_barriers": [problem.barriers[index].name for index in problem.plain_barriers],
         "fallback": list(problem.fallback),
         "scales": dict(zip((barrier.name for barrier in problem.barriers), model.scales, strict=True)),
         "tolerance": options.type.tolerance,

@@ -1,0 +1,216 @@
+"""The step that looks ahead, in NumPy and with Clarabel, written from docs/limits.md. It takes many states at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cbfgen.arrays import Array, Indices
+from cbfgen.checking.socp import ConeProgram, Solution
+from cbfgen.dynamics import demands
+from cbfgen.dynamics.rollout import Past, Residuals, Rollouts
+from cbfgen.dynamics.rows import Limits
+from cbfgen.dynamics.stride import Stride
+from cbfgen.emit.real import FLOAT64
+from cbfgen.learning.model import Model
+from cbfgen_runtime import Cone, Status
+
+# A barrier whose scaled margin is below this holds the input where it is.
+_BINDING = 1e-3
+
+
+@dataclass(frozen=True)
+class Case:
+    """One step, apart from its rollouts."""
+
+    program: ConeProgram
+    cones: Sequence[Cone]
+    """The goals, and then the barriers of each enforced region."""
+    constraints: Sequence[Cone]
+    u_ref: Array
+
+    def solve(self, model: Model, rows: Sequence[Cone] = ()) -> tuple[Solution, int | None]:
+        """Also gives the place, among the barriers' cones and then the `rows`, of the one that decides."""
+        goals = len(model.problem.goals)
+        scales = [*np.resize(model.scales, len(self.cones) - goals).tolist(), *[1.0] * len(rows)]
+        barriers = [*self.cones[goals:], *rows]
+        found = self.program.solve(self.cones[:goals], barriers, scales, self.u_ref, self.constraints)
+        if found.status == Status.INFEASIBLE or (
+            found.status == Status.FILTERED and found.margin <= _BINDING
+        ):
+            return found, int(
+                np.argmin([c.margin(found.u) / s for c, s in zip(barriers, scales, strict=True)])
+            )
+        return found, None
+
+    def allows(self, u: Array) -> bool:
+        return all(cone.margin(u) >= -FLOAT64.tolerance for cone in self.constraints)
+
+    def margin(self, model: Model, u: Array) -> float:
+        barriers = self.cones[len(model.problem.goals) :]
+        return float(np.min([cone.margin(u) for cone in barriers] / np.resize(model.scales, len(barriers))))
+
+
+class Answer(NamedTuple):
+    solution: Solution
+    barrier: int | None
+
+
+class Outcome(NamedTuple):
+    """Of N rollouts. Their rows have the axes state, stride and barrier; the last barrier is the row of the rest."""
+
+    least: Array
+    """The smallest row, over its scale."""
+    shortfall: Array
+    nearest: Indices
+    """The plain barrier with the smallest row."""
+    room: Array
+    spare: Array
+    slope: Array
+
+
+class LookAhead:
+    def __init__(self, model: Model, residuals: Residuals | None = None) -> None:
+        assert model.backup is not None
+        self.model, self.backup, self.limits = model, model.backup, Limits(model)
+        self.rollouts = Rollouts(model, Stride(model, self.backup.anchor, self.backup.laws), residuals)
+
+    def least(self, x: Array, u: Array, past: Past | None = None) -> Array:
+        """The smallest row under each controller. Shape (controllers, N)."""
+        return np.array([self.roll(law, x, u, past).least for law in self.backup.laws])
+
+    def roll(self, laws: Array, x: Array, u: Array, past: Past | None) -> Outcome:
+        backup, first = self.backup, self.limits.at(x).level[:, None]
+        found = list(self.limits.rows(backup, x, self.rollouts.knots(backup, laws, x, u, past)))
+        shape, count = (len(x), len(found), len(self.limits.scales) + 1), len(self.limits.scales)
+        room, band, slope = np.full(shape, np.inf), np.zeros(shape), np.zeros((*shape, u.shape[1]))
+        for k, rows in enumerate(found):
+            some = (slice(None), k, slice(rows.room.shape[1]))
+            room[some], band[some], slope[some] = rows.room, rows.band, np.nan_to_num(rows.slope)
+        # A rollout ends with the stride in which it goes deep, and before one in which it is lost.
+        is_deep = ((room[:, :, :count] - np.minimum(first, 0)) / self.limits.scales <= -demands.DEEP).any(
+            axis=2
+        )
+        is_lost = np.isneginf(room[:, :, :count]).all(axis=2)
+        is_past = np.cumsum(is_deep, axis=1) > (is_deep & ~is_lost)
+        room[is_past], has_ended = np.inf, is_deep.any(axis=1)
+        room[has_ended, :, count] = np.inf
+
+        scaled = np.maximum(room / np.append(self.limits.scales, 1), -demands.LOST)
+        seconds = np.array([rows.seconds for rows in found])
+        least = np.minimum(scaled.min(axis=(1, 2)), np.where(has_ended, -demands.DEEP, np.inf))
+        left = np.maximum((np.cumsum(is_deep, axis=1) > is_deep) @ seconds, self.model.problem.dt)
+        shortfall = -np.minimum(scaled, 0).sum(axis=2) @ seconds - np.where(has_ended, least * left, 0)
+        spare = (
+            room
+            - demands.BAND_RESERVE * np.nan_to_num(band)
+            - np.append(backup.reserves, demands.REST_RESERVE)
+        )
+        spare[:, :, :count] -= backup.caution * np.maximum(first - room[:, :, :count], 0)
+        return Outcome(least, shortfall, scaled[:, :, :count].min(axis=1).argmin(axis=1), room, spare, slope)
+
+    def answers(self, x: Array, cases: Sequence[Case], past: Past | None = None) -> list[Answer]:
+        """The states `x` are where the rollouts start."""
+        model, backup = self.model, self.backup
+        firsts = [case.solve(model) for case in cases]
+        first = np.array([found.u for found, _ in firsts])
+        low, high = np.array([(case.program.lower, case.program.upper) for case in cases]).swapaxes(0, 1)
+        ranges = np.minimum(high - low, backup.anchor.sizes)
+        passed, retreats = np.full(len(x), np.nan), []
+        for law in backup.laws:
+            own = self.rollouts.own_input(backup, law, x, past)
+            own = np.clip(np.where(np.isfinite(own), own, model.problem.fallback), low, high)
+            found = self.roll(law, x, first, past)
+            change = np.einsum("nkbi,ni->nkb", found.slope, own - first)
+            is_clear = (found.spare >= 0) & (demands.SPARE_SHARE * (found.spare + change) >= change)
+            is_first = np.isnan(passed) & is_clear.all(axis=(1, 2)) & (found.least >= 0)
+            passed[is_first] = found.least[is_first]
+            retreats.append(_Retreat(own, self.roll(law, x, own, past), first, ranges))
+        best = np.argmax([retreat.worth for retreat in retreats], axis=0)
+
+        seconds = [
+            case.solve(model, retreats[best[n]].cones(n)) if np.isnan(passed[n]) else firsts[n]
+            for n, case in enumerate(cases)
+        ]
+        tried = self.roll(backup.laws[best], x, np.array([found.u for found, _ in seconds]), past)
+        answers = []
+        for n, (case, (solved, place)) in enumerate(zip(cases, seconds, strict=True)):
+            barrier = self._barrier(case, place, retreats[best[n]], n)
+            if firsts[n][0].status == Status.NOT_CONVERGED:
+                answers.append(Answer(firsts[n][0], None))
+            elif np.isnan(passed[n]):
+                answers.append(self._settle(case, Answer(solved, barrier), tried, retreats[best[n]], n))
+            else:
+                answers.append(Answer(solved._replace(margin=min(solved.margin, float(passed[n]))), barrier))
+        return answers
+
+    def _barrier(self, case: Case, place: int | None, retreat: "_Retreat", n: int) -> int | None:
+        problem = self.model.problem
+        if place is None or (row := place - len(case.cones) + len(problem.goals)) < 0:
+            return None if place is None else place % len(problem.barriers)
+        limit = retreat.chosen[n, row]
+        return problem.plain_barriers[limit if limit < len(self.limits.scales) else retreat.found.nearest[n]]
+
+    def _settle(self, case: Case, solved: Answer, tried: Outcome, retreat: "_Retreat", n: int) -> Answer:
+        """The solver's answer if it is safe, else the backup's own input if that is, else the less bad of them."""
+
+        def judged(u: Array, least: float) -> Solution:
+            margin = case.margin(self.model, u)
+            if least < 0 or margin < -FLOAT64.tolerance or not case.allows(u):
+                return Solution(u, Status.INFEASIBLE, min(margin, least))
+            return Solution(u, Status.OK if (u == case.u_ref).all() else Status.FILTERED, min(margin, least))
+
+        own, found, nearest = (
+            retreat.found,
+            judged(solved.solution.u, float(tried.least[n])),
+            tried.nearest[n],
+        )
+        is_better = own.least[n] >= 0 or own.shortfall[n] < tried.shortfall[n]
+        if found.status < 0 and is_better and case.allows(retreat.u[n]):
+            found = judged(retreat.u[n], float(own.least[n]))
+            nearest = own.nearest[n] if found.status < 0 else nearest
+        is_known = tried.least[n] >= 0 or (found.status > 0 and solved.barrier is not None)
+        return Answer(found, solved.barrier if is_known else self.model.problem.plain_barriers[nearest])
+
+
+class _Retreat:
+    """A controller's own inputs `u`, and the rows of their rollouts that bind soonest on the way `toward` others."""
+
+    def __init__(self, u: Array, found: Outcome, toward: Array, ranges: Array) -> None:
+        self.u, self.found = u, found
+        with np.errstate(all="ignore"):
+            reach = np.einsum("nkbi,ni->nkb", np.abs(found.slope), ranges)
+            share = demands.SPARE_SHARE * found.spare / reach
+            effort = np.minimum(demands.RESERVE_PERIODS * demands.SPARE_SHARE / np.abs(share), 1)
+            slack = np.maximum(share, -demands.RESERVE_EFFORT * effort)
+            slack += np.clip(found.room / reach, -demands.ROOM_EFFORT, 0)
+            slope = found.slope / reach[..., None]
+            worst = slack + np.minimum(np.einsum("nkbi,ni->nkb", slope, toward - u), 0)
+        worst = np.where((slack < 1) & (reach > 0) & np.isfinite(worst), worst, np.inf)
+        stride = worst.argmin(axis=1)[:, None]
+        self.worst, self.slack = (np.take_along_axis(part, stride, axis=1)[:, 0] for part in (worst, slack))
+        self.slope = np.take_along_axis(slope, stride[..., None], axis=1)[:, 0]
+        most = demands.most_demands(u.shape[1], worst.shape[2] - 1)
+        self.chosen = np.argsort(self.worst, axis=1, kind="stable")[:, :most]
+        self.worth = np.where(found.least >= 0, 3 + np.clip(self.worst.min(axis=1), -2, 1), -found.shortfall)
+
+    def cones(self, n: int) -> list[Cone]:
+        no_band = np.zeros((self.u.shape[1] + 1,) * 2)
+        return [
+            Cone(np.append(self.slack[n, b] - self.slope[n, b] @ self.u[n], self.slope[n, b]), no_band)
+            for b in self.chosen[n]
+            if np.isfinite(self.worst[n, b])
+        ]
+
+
+def answer(model: Model, ahead: LookAhead | None, case: Case, x: Array, past: Past | None = None) -> Answer:
+    """One step of any filter. `x` is where its rollouts start, if it has any."""
+    if ahead is not None:
+        return ahead.answers(x[None], [case], past)[0]
+    found, place = case.solve(model)
+    return Answer(found, None if place is None else place % len(model.problem.barriers))
+
+
+def without_band(residuals: Residuals) -> Residuals:
+    return lambda region, x: (found := residuals(region, x))._replace(spread=0 * found.spread)
