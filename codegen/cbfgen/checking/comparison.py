@@ -36,6 +36,8 @@ _QUIET_STATES = 2000
 _ROUNDINGS = 4
 # A state is at the edge of an expression's domain if moving one variable by this many roundoffs crosses it.
 _EDGE_ROUNDOFFS = 64
+# A fallback that depends on the state may be off by this share of an input's range.
+FALLBACK_ROUNDING = 1e-4
 
 Failure = tuple[str, str]
 """The check, and what it found."""
@@ -273,6 +275,9 @@ class Comparison:
             for value in (np.nan, np.inf, -np.inf):
                 spoilt = np.where(np.arange(len(given)) == index, value, given)
                 result = self.compiled.step(spoilt[: len(x)], spoilt[len(x) :])
-                is_fallback = np.allclose(result.u, self.problem.fallback, rtol=1e-6, atol=0)
+                rounding = FALLBACK_ROUNDING * self.typical_inputs * bool(self.problem.fallback_law)
+                is_fallback = np.allclose(
+                    result.u, self.problem.fallback_at(spoilt[: len(x)]), rtol=1e-6, atol=rounding
+                )
                 if result.status != Status.BAD_INPUT or not is_fallback:
                     yield "bad input", f"x and u_ref = {spoilt} give {result.status.name} and u = {result.u}"

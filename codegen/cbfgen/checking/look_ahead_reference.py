@@ -120,7 +120,7 @@ class LookAhead:
         passed, retreats = np.full(len(x), np.nan), []
         for law in backup.laws:
             own = self.rollouts.own_input(backup, law, x, past)
-            own = np.clip(np.where(np.isfinite(own), own, model.problem.fallback), low, high)
+            own = np.clip(np.where(np.isfinite(own), own, model.problem.fallback_at(x)), low, high)
             found = self.roll(law, x, first, past)
             change = np.einsum("nkbi,ni->nkb", found.slope, own - first)
             is_clear = (found.spare >= 0) & (demands.SPARE_SHARE * (found.spare + change) >= change)

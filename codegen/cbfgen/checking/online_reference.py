@@ -55,7 +55,7 @@ class OnlineReference:
         problem, state = self._problem, np.asarray(x, dtype=float).ravel()
         wanted = np.zeros(len(problem.inputs)) if u_ref is None else np.asarray(u_ref, dtype=float).ravel()
         place, region, program, allowance = self.begin(state, applied)
-        status, u, margin = place, np.clip(problem.fallback, program.lower, program.upper), 0.0
+        status, u, margin = place, np.clip(problem.fallback_at(state), program.lower, program.upper), 0.0
         barrier = None
         if allowance is not None and place in (Status.OK, Status.OUTSIDE):
             there = allowance.predicted

@@ -50,7 +50,7 @@ class Reference(ExactCones):
         is_within = all(
             v.periodic or is_unused or v.low <= value <= v.high for v, value, is_unused in entries
         )
-        region, status, fallback = None, Status.BAD_INPUT, np.array(problem.fallback)
+        region, status, fallback = None, Status.BAD_INPUT, problem.fallback_at(state[0])
         if np.isfinite(wrap(problem.variables, state)).all() and np.isfinite(wanted).all():
             cones, levels = list(self.cones(state).values()), self.levels_at(state)
             constraints = problem.constraints.cones(state)

@@ -11,7 +11,7 @@ from itertools import chain, cycle
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.checking.comparison import Failure
+from cbfgen.checking.comparison import FALLBACK_ROUNDING, Failure
 from cbfgen.checking.look_ahead_comparison import LookedAhead, look_ahead_faults
 from cbfgen.checking.look_ahead_reference import Case
 from cbfgen.checking.online_memory import Allowance, exact_learned
@@ -153,7 +153,8 @@ class SequenceCheck:
         is_refused = period.place in _FALLBACKS or there in _FALLBACKS[:2]
         if result.status in _FALLBACKS:
             if (
-                np.abs(result.u - np.clip(self.problem.fallback, program.lower, program.upper)) > rounding
+                np.abs(result.u - np.clip(self.problem.fallback_at(x), program.lower, program.upper))
+                > rounding + FALLBACK_ROUNDING * typical_inputs(self.model) * bool(self.problem.fallback_law)
             ).any():
                 yield f"{said}, which is not the fallback"
             if not is_refused and here not in _FALLBACKS and result.status != Status.NOT_CONVERGED:

@@ -14,17 +14,21 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.braking import Approach, approach, joined, states_of_every_region
 from cbfgen.design.motion import Motion
+from cbfgen.dynamics.machine import input_ranges
 from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, barrier_scales
 from cbfgen.problem.barriers.checks import initial_slope
-from cbfgen.problem.load import with_derived_alphas
+from cbfgen.problem.load import rederived
 from cbfgen.problem.problem import Problem
 
 # The shares of the braking that a plan may use. The rest is for corrections, of which noisy sensors need more.
 _SHARES = (0.9, 0.8, 0.7, 0.6, 0.5)
 # The fastest rate, times the period and half of the actuator's dead time and lag.
 _FASTEST = 0.25
+# The same, times the degree and the time in which an input slews across its range. A rate k makes the input's bound
+# move by up to k times that range a second, at each degree.
+_SLEWING = 1.4
 _NOISE_DEVIATIONS = 2.5
 # A state's braking counts if it approaches at this share of the admitted speed, or is among this share nearest.
 _NEAR_THE_EDGE, _NEAREST = 0.5, 0.1
@@ -50,11 +54,18 @@ def with_automatic_rates(model: Model, actuators: Mapping[str, Actuator], noise:
     if not problem.automatic_rates:
         return model
     response = max(actuator["delay"] + actuator["lag"] for actuator in actuators.values())
-    fastest, x = _FASTEST / (problem.dt + response / 2), states_of_every_region(problem)
-    alphas = {}
+    x, alphas = states_of_every_region(problem), {}
+    low, high = input_ranges(problem, x)
+    swings = (high - low) / (problem.online.slew if problem.online else np.inf)
     for name in problem.automatic_rates:
         motions = [Motion(model, index) for index in _members(problem, name)]
         degree = len(motions[0].barrier.levels)
+        is_used = [
+            any(motion.barrier.derivative[1 + i] != 0 for motion in motions) for i in range(len(swings))
+        ]
+        fastest = 1 / max(
+            (problem.dt + response / 2) / _FASTEST, swings[is_used].max(initial=0) * degree / _SLEWING
+        )
         if degree > 2:
             alphas[name] = [f"{min(_equal_rate(motion, x, fastest) for motion in motions):.4g}*h"] * degree
             continue
@@ -62,7 +73,7 @@ def with_automatic_rates(model: Model, actuators: Mapping[str, Actuator], noise:
         threats = states.threats
         braking = _least_braking(threats) if _needs_braking(states, fastest) else None
         alphas[name] = _alphas(degree, braking, threats, fastest, _noise_of_levels(motions[0], x, noise))
-    problem = with_derived_alphas(problem, alphas)
+    problem = rederived(problem, alphas, problem.lower_errors)
     return replace(model, problem=problem, scales=barrier_scales(problem))
 
 

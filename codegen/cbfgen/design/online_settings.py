@@ -8,11 +8,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.design.backup.anchor import input_ranges
 from cbfgen.design.margins import barrier_settings, rate_of
 from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
 from cbfgen.design.roughness import Roughness
-from cbfgen.dynamics.machine import Dynamics
+from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors, whole_periods
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, with_warnings

@@ -12,6 +12,8 @@ from cbfgen.problem.variables import wrap
 
 # Central differences over this share of a range balance rounding against curvature.
 _NUDGE = 1e-6
+# An input without limits is expected to take a state across its range in this many periods.
+_CROSSING_PERIODS = 25
 
 
 class Dynamics:
@@ -99,6 +101,15 @@ class Dynamics:
             for c, shares in self.problem.gps.in_states(x, self._certificate).items()
             for region, rows in served.items()
         ]
+
+
+def input_ranges(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The inputs' limits, with a likely value for each that is missing. `x` are states of the operating range."""
+    (low, high), spans = problem.limits, np.array([state.span for state in problem.states])
+    gains = np.abs(np.nan_to_num(Dynamics(problem).coefficients(x)[:, : len(spans), 1:])).mean(axis=0)
+    fastest = (gains / spans[:, None]).max(axis=0) * _CROSSING_PERIODS * problem.dt
+    reach, centre = 1 / np.where(fastest > 0, fastest, 1.0), np.clip(0, low, high)
+    return np.where(np.isfinite(low), low, centre - reach), np.where(np.isfinite(high), high, centre + reach)
 
 
 def with_one(u: Array) -> Array:

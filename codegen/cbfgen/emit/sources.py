@@ -145,6 +145,7 @@ def _context(model: Model, options: Options, tables: Tables) -> dict[str, Any]:
             for variable in problem.variables
         ],
         "fallback": [min(max(u, low), high) for u, (low, high) in zip(problem.fallback, limits, strict=True)],
+        "input_limits": limits,
         "posterior": options.posterior if tables.gps else None,
         "shared": bool(tables.gps) and problem.learning.shared,
         "single": real != FLOAT64,

@@ -40,6 +40,8 @@ def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, A
         remainders = [(f"remainder[{j}]", value) for j, value in enumerate(problem.remainders)]
         inputs = {u.symbol: Leaf(f"u[{i}]", sp.S.Zero) for i, u in enumerate(problem.inputs)}
         add("remainder_blocks", [Section("What is not affine in the inputs", unbounded=remainders)], inputs)
+    fallback = [(f"u[{i}]", value) for i, value in enumerate(problem.fallback_law)]
+    add("fallback_blocks", [Section("[fallback]", unbounded=fallback)])
     if problem.constraints:
         add("constraint_blocks", constraint_sections(problem))
     return context

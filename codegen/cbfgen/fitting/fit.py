@@ -9,6 +9,7 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.automatic_rates import with_automatic_rates
 from cbfgen.design.backup.derive import with_backup
+from cbfgen.design.lower_errors import with_lower_errors
 from cbfgen.design.online_settings import with_online_settings
 from cbfgen.errors import LogError, ModelError
 from cbfgen.fitting.findings.diagnostics import diagnose, worsened
@@ -104,7 +105,7 @@ def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> tuple[
     problem, regions, at_best = learn_regions(problem, labels, sizes, found.noise, starts)
     model = replace(model, problem=problem, input_sizes=sizes, regions=regions)
     findings = _findings(replace(model, regions=at_best), runs, found)
-    model = with_automatic_rates(model, model.actuators, found.sensor_noise)
+    model = with_automatic_rates(with_lower_errors(model), model.actuators, found.sensor_noise)
 
     figures = summarise(model, labels)
     figures["window"], figures["steps_left_out"] = found.window, found.steps.left_out

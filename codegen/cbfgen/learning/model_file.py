@@ -69,6 +69,7 @@ def model_bytes(model: Model) -> bytes:
         "problem": model.problem.definition,
         "problem_format": 1 if model.problem.is_format_1 else 2,
         "derived_alphas": model.problem.automatic_rates,
+        "lower_errors": model.problem.lower_errors,
         "scales": model.scales,
         "figures": model.figures,
         "sections": {name: section for name in SECTIONS if (section := getattr(model, name))},
@@ -127,6 +128,7 @@ def load_model(source: ModelSource) -> Model:
             str(path),
             header["problem"],
             derived_alphas=header["derived_alphas"],
+            lower_errors=header.get("lower_errors", {}),
             is_format_1=header["problem_format"] == 1,
         )
     )

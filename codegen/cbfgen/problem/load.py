@@ -13,7 +13,8 @@ import numpy as np
 
 from cbfgen.errors import ProblemError
 from cbfgen.problem.algebra.conditions import all_of, compared, negation
-from cbfgen.problem.barriers.certificates import Certificate, Flow
+from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.barriers.certificates import Certificate, Flow, LowerError
 from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.pieces import stated_name
@@ -101,7 +102,7 @@ def build_problem(document: Document) -> Problem:
     rows, remainders = load_dynamics(
         scope, file, states + signals, inputs, robot.rows(inputs) if robot else {}
     )
-    flow = Flow(states, signals, rows, load_rates(scope, file))
+    flow = Flow(states, signals, rows, load_rates(scope, file), document.lower_errors)
     regions = _regions(scope, file, states + signals)
     goals = tuple(goal for item in file.goals.items() for goal in load_certificates(scope, flow, *item))
     singles, families = _barriers(scope, file, flow, regions, robot)
@@ -111,12 +112,13 @@ def build_problem(document: Document) -> Problem:
     if not document.is_format_1:
         check_wraps(document, barriers, flow)
     stated = singles + tuple(family.template for family in families)
-    cost, fallback = load_cost(scope, file), load_fallback(scope, file, inputs)
+    cost = load_cost(scope, file)
+    fallback, fallback_law = load_fallback(scope, file, states + signals, inputs)
     if robot is not None and robot.table.cost == "inertia":
         cost = robot.inertia_cost(scope, file, states, cost)
     constraints = load_constraints(scope, file, inputs, regions, cost)
-    warnings = _warnings(stated, singles, flow, inputs, dt)
-    return Problem(
+    _check_rates(document, flow, stated, families)
+    problem = Problem(
         source=document.source,
         definition=document.data,
         name=file.name,
@@ -133,6 +135,7 @@ def build_problem(document: Document) -> Problem:
         constraints=constraints,
         cost_matrix=cost,
         fallback=fallback,
+        fallback_law=fallback_law,
         learning=load_learning(scope, file.learning, regions.names),
         online=None
         if file.online is None
@@ -141,7 +144,6 @@ def build_problem(document: Document) -> Problem:
         plant=load_plant(constants, file, file.plant, flow, inputs, regions.names, robot)
         if file.plant
         else None,
-        warnings=(*warnings, *fallback_warnings(constraints, fallback)),
         families=families,
         robot=robot.model if robot else None,
         joints=joint_names(robot),
@@ -155,7 +157,31 @@ def build_problem(document: Document) -> Problem:
         is_format_1=document.is_format_1,
         remainders=remainders,
         backup=load_backup(scope, file.backup, inputs, barriers, dt),
+        lower_errors=document.lower_errors,
     )
+    warnings = (
+        *_warnings(stated, singles, flow, inputs, dt),
+        *fallback_warnings(constraints, problem.fallback_at),
+    )
+    return replace(problem, warnings=warnings)
+
+
+def _check_rates(
+    document: Document, flow: Flow, stated: Sequence[Certificate], families: Sequence[Family]
+) -> None:
+    """A rollout follows an input's effect through the states alone."""
+    if not any(barrier.is_plain for barrier in stated):
+        return
+    rates = {("rates", symbol.name): [rate] for symbol, rate in flow.rates}
+    for group in (group for family in families for group in family.groups):
+        rates["groups", group.name] = [rate for block in group.blocks for rate in block.rates.values()]
+    for keys, own in rates.items():
+        if moved := symbols_in(own) & {state.symbol for state in flow.states}:
+            raise document.error(
+                keys,
+                f"a signal's rate depends on the state '{min(map(str, moved))}', and a barrier has no rate. Make that "
+                "signal a state, give it in the world's frame, or give every barrier a rate.",
+            )
 
 
 def _barriers(
@@ -196,9 +222,11 @@ def _warnings(
     return list(dict.fromkeys(found))
 
 
-def with_derived_alphas(problem: Problem, alphas: Mapping[str, Sequence[str]]) -> Problem:
-    """The problem with these class-K functions for its barriers with rate = "auto". Its channels stay."""
-    document = Document(problem.source, dict(problem.definition), derived_alphas=alphas)
+def rederived(
+    problem: Problem, alphas: Mapping[str, Sequence[str]], errors: Mapping[str, LowerError]
+) -> Problem:
+    """The problem with what a fit adds to its barriers: `automatic_rates` and `lower_errors`. Its channels stay."""
+    document = Document(problem.source, dict(problem.definition), derived_alphas=alphas, lower_errors=errors)
     return replace(build_problem(document), channels=problem.channels)
 
 

@@ -10,7 +10,7 @@ import sympy as sp
 
 from cbfgen.arrays import Array
 from cbfgen.problem.algebra.numeric import Evaluator, grouped, vectorised
-from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow
+from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow, LowerError
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
 from cbfgen.problem.barriers.pieces import stated_name
@@ -18,7 +18,7 @@ from cbfgen.problem.constraints import Constraints
 from cbfgen.problem.log_settings import LogSettings
 from cbfgen.problem.regions import Regions
 from cbfgen.problem.robot.rigid_bodies import Robot
-from cbfgen.problem.variables import Variable
+from cbfgen.problem.variables import Variable, wrap
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,7 @@ class Problem:
     constraints: Constraints
     cost_matrix: Array
     fallback: tuple[float, ...]
+    """In the middle of the operating range, and so wherever `fallback_law` is not finite."""
     learning: Learning
     online: Online | None
     log: LogSettings
@@ -119,6 +120,9 @@ class Problem:
     """The signals under [rates], each with its time derivative."""
     automatic_rates: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """For each barrier or family with rate = "auto", its class-K functions; none until the fit has derived them."""
+    lower_errors: Mapping[str, LowerError] = field(default_factory=dict)
+    fallback_law: tuple[sp.Expr, ...] = ()
+    """For each input, in x. Empty where all are constant."""
     is_format_1: bool = False
     backup: StatedBackup = field(default_factory=StatedBackup)
     remainders: tuple[sp.Expr, ...] = ()
@@ -134,7 +138,7 @@ class Problem:
 
     @cached_property
     def flow(self) -> Flow:
-        return Flow(self.states, self.signals, self.dynamics, self.rates)
+        return Flow(self.states, self.signals, self.dynamics, self.rates, self.lower_errors)
 
     @cached_property
     def gps(self) -> Gps:
@@ -202,6 +206,13 @@ class Problem:
     def evaluator(self, expressions: Sequence[sp.Expr]) -> Evaluator:
         """The expressions as a function of x."""
         return vectorised(expressions, [variable.symbol for variable in self.variables])
+
+    def fallback_at(self, x: Array) -> Array:
+        """Shape (N, m), or (m,) for one state."""
+        stated = self.evaluator(self.fallback_law or [sp.Float(u) for u in self.fallback])(
+            wrap(self.variables, x)
+        )
+        return np.clip(np.where(np.isfinite(stated), stated, self.fallback), *self.limits)
 
     def remainders_at(self, x: Array, u: Array) -> Array:
         """Shape (N, states), or (states,) for one state."""

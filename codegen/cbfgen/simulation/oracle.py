@@ -27,7 +27,7 @@ def oracle(simulator: Simulator, model: Model) -> Controller:
         means = gradients(x).reshape(-1, len(here)) @ np.column_stack([here - gains @ last, gains])
         means[:, 0] += decays(x)
         if not (np.isfinite(means).all() and np.isfinite(u_ref).all()):
-            return np.array(problem.fallback), Status.BAD_INPUT
+            return problem.fallback_at(x), Status.BAD_INPUT
         cones = [Cone(mean, np.zeros((len(mean), len(mean)))) for mean in means]
         constraints = problem.constraints.cones(x)
         last, status, _ = program.solve(cones[:goals], cones[goals:], model.scales, u_ref, constraints)

@@ -8,15 +8,12 @@ from scipy.linalg import LinAlgError, null_space, solve_continuous_are
 from scipy.optimize import least_squares
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.dynamics.machine import Dynamics
+from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.dynamics.stride import Actuators
 from cbfgen.learning.backup_record import Anchor
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.graph import symbols_in
-from cbfgen.problem.problem import Problem
 
-# An input without limits is expected to take a state across its range in this many periods.
-_CROSSING_PERIODS = 25
 # Among the places of rest, the one nearest to the middle is taken. This weight is too small to move it off them.
 _PULL = 1e-3
 # The machine cannot rest if a derivative stays above this share of its usual size.
@@ -68,15 +65,6 @@ class Linearised:
         """In 1/s, with the inputs following the law or at their limits."""
         closed = self.a + self.b @ (law[:, 1:] * self.widths / self.anchor.sizes[:, None])
         return max(float(np.abs(np.linalg.eigvals(matrix)).max()) for matrix in (self.a, closed))
-
-
-def input_ranges(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The inputs' limits, with a likely value for each that is missing. `x` are states of the operating range."""
-    (low, high), spans = problem.limits, np.array([state.span for state in problem.states])
-    gains = np.abs(np.nan_to_num(Dynamics(problem).coefficients(x)[:, : len(spans), 1:])).mean(axis=0)
-    fastest = (gains / spans[:, None]).max(axis=0) * _CROSSING_PERIODS * problem.dt
-    reach, centre = 1 / np.where(fastest > 0, fastest, 1.0), np.clip(0, low, high)
-    return np.where(np.isfinite(low), low, centre - reach), np.where(np.isfinite(high), high, centre + reach)
 
 
 def linearised(model: Model, inside: Array) -> Linearised:

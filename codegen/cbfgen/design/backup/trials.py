@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.design.backup.anchor import Linearised, input_ranges
+from cbfgen.design.backup.anchor import Linearised
 from cbfgen.design.braking import states_of_every_region
-from cbfgen.dynamics.machine import Dynamics
+from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.dynamics.rollout import Knot, Past, Residual, Residuals, Rollouts, exact_residuals
 from cbfgen.dynamics.rows import Limits
 from cbfgen.dynamics.stride import Stride

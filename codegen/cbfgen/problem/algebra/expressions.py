@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -11,6 +11,7 @@ from cbfgen.errors import suggest
 from cbfgen.problem.algebra.conditions import Condition, Positive, all_of, any_of, negation
 from cbfgen.problem.algebra.functions import CALLABLE, number, power
 from cbfgen.problem.algebra.graph import written_out
+from cbfgen.problem.algebra.tables import Listed, interpolated
 from cbfgen.problem.algebra.tokens import ExpressionError, Token, tokenize
 
 __all__ = ["ExpressionError", "parse", "parse_condition"]
@@ -21,6 +22,7 @@ MAX_NODES = 20_000
 Resolver = Callable[[str], sp.Expr]
 Functions = Mapping[str, Callable[[sp.Expr], sp.Expr]]
 Node: TypeAlias = sp.Expr | Condition
+Parsed = TypeVar("Parsed")
 
 _COMPARISONS: dict[str, Callable[[sp.Expr], Condition]] = {
     ">": lambda excess: Positive(excess, True),
@@ -139,9 +141,11 @@ class _Parser:
 
     def call(self, token: Token) -> sp.Expr:
         name = token.text
+        if name == "interp" and name not in self.functions:
+            return _checked(interpolated(self.listed(")")))
         if name not in self.functions:
             hint = (
-                suggest(name, self.functions)
+                suggest(name, [*self.functions, "interp"])
                 if self.lookup(name) is None
                 else f"to multiply, write {name}*(...)"
             )
@@ -156,13 +160,27 @@ class _Parser:
             raise ExpressionError(f"{name}() takes {wanted} argument(s), not {len(arguments)}.")
         return _checked(build(*arguments))
 
+    def listed(self, end: str) -> list[Listed]:
+        """Expressions and lists in square brackets, up to `end`. A last comma is allowed."""
+        items: list[Listed] = []
+        while not self.take(end):
+            is_list = self.take("[")
+            items.append(
+                self.nested(lambda: self.listed("]"))
+                if is_list
+                else self.value(self.nested(self.disjunction))
+            )
+            if not self.take(",") and self.tokens[-1].text != end:
+                raise self.unexpected(f"',' or '{end}'")
+        return items
+
     def lookup(self, name: str) -> sp.Expr | None:
         try:
             return self.resolve(name)
         except KeyError:
             return None
 
-    def nested(self, rule: Callable[[], Node]) -> Node:
+    def nested(self, rule: Callable[[], Parsed]) -> Parsed:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise ExpressionError(f"the expression is nested more than {MAX_NESTING} deep. Flatten it.")
@@ -187,6 +205,8 @@ class _Parser:
             else ""
         )
         cure = " Decimals take a point, as in 1.5." if token.text == "," else cure
+        cure = " Each state has its own name, and round brackets group." if token.text == "[" else cure
+        cure = " Commas stand between the entries." if wanted.startswith("','") else cure
         return ExpressionError(f"expected {wanted} at column {token.column}, but found {found}.{cure}")
 
     @staticmethod

@@ -24,7 +24,7 @@ _SPELLINGS = {
     **{"./": "/", ".^": "^", "~=": "!=", "~": "!", "&&": "&", "||": "|"},
     **{"\N{LESS-THAN OR EQUAL TO}": "<=", "\N{GREATER-THAN OR EQUAL TO}": ">="},
 }
-_OPERATORS = sorted([*_SPELLINGS, "**", "<=", ">=", "==", "!=", *"+-*/^<>(),!&|"], key=len, reverse=True)
+_OPERATORS = sorted([*_SPELLINGS, "**", "<=", ">=", "==", "!=", *"+-*/^<>(),!&|[]"], key=len, reverse=True)
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?:[fF](?!\w))?"
     r"|(?P<raised>[²³])|(?P<name>[^\W\d][^\W²³]*)|`(?P<quoted>[^`]+)`"
@@ -33,7 +33,6 @@ _TOKEN = re.compile(
 _CURES = {
     "%": "Write mod(a, b) for a remainder; comments go outside the quotes.",
     "=": "Give only the right-hand side; conditions compare with <, <=, ==, >= or >.",
-    "[": "Each state has its own name, and round brackets group.",
     "{": "Round brackets group.",
     ".": "Functions and pi take no module name: write sin(x).",
     "?": "Use min, max or sign, or state the cases as regions.",

@@ -1,9 +1,10 @@
 """Certificates and their Lie derivatives along the nominal model, and the channels that the GPs learn."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import TypedDict
 
 import casadi as ca
 import numpy as np
@@ -21,6 +22,8 @@ from cbfgen.problem.variables import Variable, sample
 MAX_OPERATIONS = 100_000
 # SymPy differentiates a tree while its gradient has at most this many terms; beyond, CasADi does on a graph.
 _LARGEST_TREE_GRADIENT = 3000
+# Under a band's root, so that it has a derivative where the gradient vanishes.
+_SMOOTH_BAND = 1e-12
 
 UNUSED = 1e9
 """The constant term of a cone that must never bind, and the levels of a barrier whose slot is not in use."""
@@ -91,6 +94,14 @@ class Channel:
         return tuple(found) or ((sp.S.Zero, 1.0),)
 
 
+class LowerError(TypedDict):
+    """The learned error in the derivative of a state that no input drives: a straight line, and a radius about it."""
+
+    offset: float
+    slopes: dict[str, float]
+    radius: float
+
+
 @dataclass(frozen=True)
 class Flow:
     """The nominal model, for taking derivatives along it. A signal without a rate stands still."""
@@ -100,6 +111,31 @@ class Flow:
     dynamics: tuple[Affine, ...]
     rates: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
     """The signals under [rates], each with its time derivative."""
+    lower_errors: Mapping[str, LowerError] = field(default_factory=dict)
+    """By state. They enter the derivatives of a barrier below its last."""
+
+    @property
+    def corrected(self) -> "Flow":
+        """With the `lower_errors` added to the dynamics."""
+        rows = list(self.dynamics)
+        for j, state in enumerate(self.states):
+            if error := self.lower_errors.get(state.name):
+                line = (
+                    sum(slope * sp.Symbol(name) for name, slope in error["slopes"].items()) + error["offset"]
+                )
+                rows[j] = (rows[j][0] + line, *rows[j][1:])
+        return replace(self, dynamics=tuple(rows)) if self.lower_errors else self
+
+    def least_derivative(self, value: sp.Expr) -> sp.Expr:
+        """Of a value that no input changes at once, at the worst that the `lower_errors` allow."""
+        gradient = self.gradient(value)
+        parts = [
+            slope * self.lower_errors[state.name]["radius"]
+            for state, slope in zip(self.states, gradient, strict=True)
+            if state.name in self.lower_errors and slope != 0
+        ]
+        band = sp.sqrt(sp.Add(*(part**2 for part in parts)) + _SMOOTH_BAND) if parts else sp.S.Zero
+        return self.corrected.derivative(value, gradient)[0] - band
 
     def derivative(self, value: sp.Expr, gradient: Sequence[sp.Expr] | None = None) -> Affine:
         """The time derivative of `value`. Passing its `gradient` saves forming that again."""
@@ -174,7 +210,13 @@ def derive(
     def ladder(level: sp.Expr) -> list[sp.Expr]:
         levels = [level]
         for alpha in alphas[:-1]:
-            levels.append(flow.derivative(levels[-1])[0] + alpha(levels[-1]))
+            # A goal is not there for safety, and a band would keep it from being met.
+            slope = (
+                flow.least_derivative(levels[-1])
+                if weight is None
+                else flow.corrected.derivative(levels[-1])[0]
+            )
+            levels.append(slope + alpha(levels[-1]))
         return levels
 
     levels = ladder(value)

@@ -159,7 +159,9 @@ def with_motion(group: Group, flow: Flow) -> Group:
                 break
             following = sp.Symbol(f"{entry.name}'")
             for own, block in zip(entries, group.blocks, strict=True):
-                own[following] = atoms_of(block.drift(column([own[entry]]), flow), kinds_in([own[entry]]))[0]
+                own[following] = atoms_of(
+                    block.drift(column([own[entry]]), flow.corrected), kinds_in([own[entry]])
+                )[0]
             motion[entry], entry = (following, *still), following
     blocks = tuple(replace(block, entries=own) for block, own in zip(group.blocks, entries, strict=True))
     return replace(group, blocks=blocks, motion=motion)

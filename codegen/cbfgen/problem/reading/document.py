@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from cbfgen.errors import ProblemError, suggest
 from cbfgen.problem.algebra.foreign import plain_problem
 from cbfgen.problem.algebra.tokens import ExpressionError
+from cbfgen.problem.barriers.certificates import LowerError
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.text import decode
 
@@ -29,6 +30,8 @@ class Document:
     """For a table that was generated, such as a joint limit's barrier, the table that asked for it."""
     derived_alphas: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """The class-K functions that a fit has derived for barriers with rate = "auto"."""
+    lower_errors: Mapping[str, LowerError] = field(default_factory=dict)
+    """What a fit has learned of the states that no input drives."""
     is_format_1: bool = False
     """Whether it comes from a model of format 1, whose GPs belong to the barriers just as they were written."""
 

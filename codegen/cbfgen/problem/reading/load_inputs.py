@@ -9,7 +9,7 @@ import sympy as sp
 
 from cbfgen.arrays import Array
 from cbfgen.problem.algebra.conditions import Condition, Positive
-from cbfgen.problem.algebra.numeric import vectorised
+from cbfgen.problem.algebra.numeric import Evaluator, vectorised
 from cbfgen.problem.barriers.certificates import Affine
 from cbfgen.problem.constraints import Constraint, Constraints
 from cbfgen.problem.convex import MAX_CONSTRAINTS, Splitter
@@ -57,10 +57,22 @@ def load_cost(scope: Scope, file: ProblemFile) -> Array:
     return matrix
 
 
-def load_fallback(scope: Scope, file: ProblemFile, inputs: Sequence[Variable]) -> tuple[float, ...]:
+def load_fallback(
+    scope: Scope, file: ProblemFile, variables: Sequence[Variable], inputs: Sequence[Variable]
+) -> tuple[tuple[float, ...], tuple[sp.Expr, ...]]:
+    """The fallback in the middle of the operating range; and its expressions, if any depends on the `variables`."""
     scope.check_names(file.fallback, file.inputs, "an input", "fallback")
-    given = [scope.constant(file.fallback.get(u.name, 0.0), "fallback", u.name) for u in inputs]
-    return tuple(min(max(value, u.low), u.high) for value, u in zip(given, inputs, strict=True))
+    given = [scope.expression(file.fallback.get(u.name, 0.0), "fallback", u.name) for u in inputs]
+    middle = vectorised(given, [one.symbol for one in variables])(np.array([one.middle for one in variables]))
+    for u, value in zip(inputs, middle, strict=True):
+        if not np.isfinite(value):
+            raise scope.document.error(
+                ("fallback", u.name),
+                "it is undefined in the middle of the operating range, whose value is given where a state is not "
+                "finite. Keep it finite there, as max(v, 0.1) does for a divisor.",
+            )
+    constant = tuple(min(max(float(value), u.low), u.high) for value, u in zip(middle, inputs, strict=True))
+    return constant, () if all(value.is_number for value in given) else tuple(given)
 
 
 def input_limit(
@@ -124,13 +136,13 @@ def load_constraints(
     return Constraints(tuple(listed), regions, len(inputs))
 
 
-def fallback_warnings(constraints: Constraints, fallback: Sequence[float]) -> list[str]:
+def fallback_warnings(constraints: Constraints, fallback: Evaluator) -> list[str]:
     """The fallback is given where no constraint can be evaluated, so nothing but the user keeps it within them."""
     if not constraints:
         return []
     variables = constraints.regions.variables
     x = sample(variables, _SAMPLES)
-    broken = constraints.margins(x, np.tile(fallback, (len(x), 1))) < -_ON_BORDER
+    broken = constraints.margins(x, fallback(x)) < -_ON_BORDER
     return [
         f"the fallback input breaks the constraint '{constraints.listed[index].text}' at "
         f"{describe(variables, x[row])}. It is given unchecked on BAD_INPUT, NO_REGION and NOT_CONVERGED. "
