@@ -2,8 +2,9 @@
 
     python benchmarks/campaign_limits.py [PLANTS] [--mode plain] [--mode rates] [--mode auto] [--first N] [--both]
 
-The plants, their logs and their ten runs are those of `campaign.py online`, and with --both of `campaign.py both`. Every
-mode learns from the same logs, with an empty [online]. A run's room is its lowest h, as a share of h's range in the logs.
+The plants, their logs and their ten runs are those of `campaign.py online`, and with --both of `campaign.py both`.
+Every mode learns from the same logs, with an empty [online]. A run's room is its lowest h, as a share of h's range in
+the logs.
 """
 
 import argparse

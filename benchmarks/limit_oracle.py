@@ -2,10 +2,10 @@
 
     python benchmarks/limit_oracle.py [MACHINE]... [--cache FOLDER]
 
-Two methods judge the same seeded states. `hj-reachability` solves for the safe set on a grid, up to four states. IPOPT
-looks for inputs that keep the limits, and a finer simulation checks them. A grid is inexact near the set's border, so a
-state is savable if IPOPT saves it, or if the grid has it well inside. The answers are kept in the cache folder, by a hash
-of the machine and the settings. All machines take about ten minutes.
+Two methods judge the same seeded states. `hj-reachability` solves for the safe set on a grid, up to four states.
+IPOPT looks for inputs that keep the limits, and a finer simulation checks them. A grid is inexact near the set's
+border, so a state is savable if IPOPT saves it, or if the grid has it well inside. The answers are kept in the cache
+folder, by a hash of the machine and the settings. All machines take about ten minutes.
 """
 
 import argparse

@@ -4,10 +4,11 @@
 
 "plain" states each limit with no rate, and "auto" with `rate = "auto"`; by default both stand side by side.
 
-Each of ten runs starts at rest and lasts 10 s. Its reference holds a random input for 0.1 to 2 s at a time. It is unsafe
-if the truth breaks a limit, at a sample or at one of three instants between. A state is admitted if a new filter gives it a
-positive status. limit_oracle.py says which are savable. An admitted state that it calls lost is tried again: it is savable
-after all if the filter's own run from there keeps the limits, or IPOPT's does when it starts from that run.
+Each of ten runs starts at rest and lasts 10 s. Its reference holds a random input for 0.1 to 2 s at a time. It is
+unsafe if the truth breaks a limit, at a sample or at one of three instants between. A state is admitted if a new
+filter gives it a positive status. limit_oracle.py says which are savable. An admitted state that it calls lost is
+tried again: it is savable after all if the filter's own run from there keeps the limits, or IPOPT's does when it
+starts from that run.
 """
 
 import argparse

@@ -97,7 +97,7 @@ class LidarRobot(Plant):
                 np.hypot((5 - x[0]) / 4.5, (3 - x[1]) / 2.5) > 1
             )
             return self.command + np.clip(
-                self.wish + [0, 2 * home] - self.command, [-DT, -3 * DT], [DT, 3 * DT]
+                self.wish + np.array([0, 2 * home]) - self.command, [-DT, -3 * DT], [DT, 3 * DT]
             )
         # A direction is open if a strip a little wider than the robot is free for 1.5 m, or up to the goal.
         apart = self.angles[:, None] - self.angles

@@ -13,10 +13,11 @@ from cbfgen.checking.verify import Verification, compile_for_checking, verify_fi
 from cbfgen.emit.bundle import bundle_files
 from cbfgen.emit.folder import check_folder, install
 from cbfgen.emit.options import Options
+from cbfgen.findings import Finding, as_warnings, ranked
 from cbfgen.fitting.fit import fit_runs
 from cbfgen.learning.fit_summary import FitSummary
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.learning.model import Model, with_warnings
+from cbfgen.learning.model import Model, with_findings
 from cbfgen.learning.model_file import ModelSource, load_model
 from cbfgen.logs.reading import LogSource, as_list, read_runs
 from cbfgen.problem.load import ProblemSource, load_problem
@@ -74,7 +75,7 @@ def build(
     listed = as_list(logs)
     runs = read_runs(problem, listed) if listed else []
     model = fit_runs(problem, runs, earlier)
-    model = with_warnings(model, [*model.warnings, *automatic_warnings(model, runs)])
+    model = with_findings(model, automatic_warnings(model, runs))
     return deliver(model, bundle_files(model, options), Path(directory))
 
 
@@ -100,16 +101,16 @@ def deliver(model: Model, files: Mapping[str, bytes], folder: Path) -> BuildResu
         "compaction": manifest["compaction"],
         "step_time_us": step_time(model, compiled),
         "verification": verification,
-        "warnings": all_warnings(model, manifest, compiled),
+        "warnings": as_warnings(all_findings(model, manifest, compiled)),
     }
 
 
-def all_warnings(model: Model, manifest: Manifest, compiled: Filter | None) -> list[str]:
-    """Those of the fit, and then those of the bundle. `build` and `report` both give these."""
-    found = model.warnings
+def all_findings(model: Model, manifest: Manifest, compiled: Filter | None) -> tuple[Finding, ...]:
+    """Those of the fit and of the bundle. `build` and `report` both give these."""
+    found = list(model.findings)
     if compiled is not None:
         found += [*lateness_warnings(model, compiled), *infeasibility_warnings(model, compiled)]
-    return [*found, *compaction_warnings(model, manifest)]
+    return ranked([*found, *compaction_warnings(model, manifest)])
 
 
 def step_time(model: Model, compiled: Filter) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from cbfgen.arrays import Array, Mask
 from cbfgen.checking.feasibility import explanation
 from cbfgen.checking.socp import ConeProgram
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.gp.beta import calibrated
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Learned, Model
@@ -31,15 +32,18 @@ def is_safe(problem: Problem, x: Array) -> Mask:
     return np.asarray((problem.evaluator(problem.levels)(x) >= 0).all(axis=1))
 
 
-def infeasibility_warnings(model: Model, compiled: Filter) -> Iterator[str]:
+def infeasibility_warnings(model: Model, compiled: Filter) -> Iterator[Finding]:
     for name, region in zip(model.problem.regions.names, model.regions, strict=False):
         x = region.labels.x[is_safe(model.problem, region.labels.x)]
         x = x[evenly(len(x), _MOST_STATES)]
         stuck = x[compiled.step_many(x).status == Status.INFEASIBLE] if len(x) else x
         if len(stuck) > (1 - LEAST_FEASIBLE) * len(x):
-            yield (
-                f"the filter is infeasible at {100 * len(stuck) / len(x):.0f} % of the safe logged states of region "
-                f"'{name}'. {_cause_and_cure(model, region, compiled, stuck[evenly(len(stuck), _EXAMINED)])}"
+            yield Finding(
+                f"the filter is infeasible at {100 * len(stuck) / len(x):.0f} % of the safe logged states of "
+                f"region '{name}'.",
+                _cause_and_cure(model, region, compiled, stuck[evenly(len(stuck), _EXAMINED)]),
+                f"regions.{name}",
+                Severity.UNSAFE,
             )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.braking import Approach, approach, joined, states_of_every_region
 from cbfgen.design.motion import Motion
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
 from cbfgen.problem.barriers.checks import initial_slope
-from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import describe
 from cbfgen_runtime import Filter
@@ -34,31 +34,27 @@ _RATE_SHARE = 0.45
 _MOST_NAMED = 3
 
 
-def lateness_warnings(model: Model, compiled: Filter) -> Iterator[str]:
+def lateness_warnings(model: Model, compiled: Filter) -> Iterator[Finding]:
     problem = model.problem
     x = _positive(compiled, states_of_every_region(problem))
-    x, found = x[evenly(len(x), _MOST_STATES)], dict[str, str]()
+    x, found = x[evenly(len(x), _MOST_STATES)], dict[str, Finding]()
     for index, name in _examined(problem).items() if len(x) else ():
-        if name not in found and (text := _late(Motion(model, index), compiled, x, name)):
-            found[name] = text
-    texts, others = list(found.values())[:_MOST_NAMED], list(found)[_MOST_NAMED:]
+        if name not in found and (late := _late(Motion(model, index), compiled, x, name)):
+            found[name] = late
+    named, others = list(found.values())[:_MOST_NAMED], list(found)[_MOST_NAMED:]
     if others:
-        texts[-1] += f" Also late: {', '.join(others)}."
-    yield from texts
+        named[-1] = replace(named[-1], cure=f"{named[-1].cure} Also late: {', '.join(others)}.")
+    yield from named
 
 
 def _examined(problem: Problem) -> dict[int, str]:
     """Some barriers' places, and the names of the tables that state them."""
-    names = {index: barrier.name for index, barrier in enumerate(problem.single_barriers)}
-    chosen = {index: names[index] for index in evenly(len(names), _MOST_BARRIERS).tolist()}
-    first = len(names)
+    first = len(problem.single_barriers)
+    chosen = evenly(first, _MOST_BARRIERS).tolist()
     for family in problem.families:
-        members = first + evenly(len(family.members), _MOST_MEMBERS)
-        chosen |= dict.fromkeys(members.tolist(), family.template.name)
+        chosen += (first + evenly(len(family.members), _MOST_MEMBERS)).tolist()
         first += len(family.members)
-    return {
-        index: stated_name(name) for index, name in chosen.items() if not problem.barriers[index].is_plain
-    }
+    return {index: problem.barriers[index].table for index in chosen if not problem.barriers[index].is_plain}
 
 
 def _positive(compiled: Filter, x: Array) -> Array:
@@ -90,7 +86,7 @@ def _risky_states(motion: Motion, compiled: Filter, threats: Approach) -> Approa
     return found[found.stopping_distance > found.h]
 
 
-def _late(motion: Motion, compiled: Filter, x: Array, name: str) -> str | None:
+def _late(motion: Motion, compiled: Filter, x: Array, name: str) -> Finding | None:
     every = approach(motion, x, with_band=False)
     risky = _risky_states(motion, compiled, every.threats)
     if not len(risky):
@@ -104,10 +100,12 @@ def _late(motion: Motion, compiled: Filter, x: Array, name: str) -> str | None:
         return None
     problem, worst = motion.problem, int(lowest.argmin())
     state = describe(problem.states, tried.x[worst, : len(problem.states)], digits=3)
-    return (
+    return Finding(
         f"the filter brakes too late for barrier '{name}'. At {state} its status is positive, but even with the "
-        f"inputs fully against the fall from there on, h reaches {lowest[worst]:.2g}. "
-        f"{_cure(motion, name, tried[is_lost])}"
+        f"inputs fully against the fall from there on, h reaches {lowest[worst]:.2g}.",
+        _cure(motion, name, tried[is_lost]),
+        f"barriers.{name}",
+        Severity.UNSAFE,
     )
 
 
@@ -139,9 +137,7 @@ def _lowest_under_best_input(motion: Motion, start: Approach, size: float) -> Ar
 
 def _cure(motion: Motion, name: str, lost: Approach) -> str:
     alphas = motion.barrier.alphas
-    if name in map(stated_name, motion.problem.automatic_rates) or (
-        len(alphas) < 3 and lost.braking.max() <= 0
-    ):
+    if name in motion.problem.automatic_rates or (len(alphas) < 3 and lost.braking.max() <= 0):
         return (
             "The inputs can hardly slow the fall there, so no rate helps. Widen their limits, or add a barrier that "
             "keeps the machine from such states."

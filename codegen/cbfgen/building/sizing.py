@@ -10,6 +10,7 @@ from cbfgen.checking.reference import Reference
 from cbfgen.emit.compact import Compactor
 from cbfgen.emit.real import FLOAT64
 from cbfgen.errors import CbfgenError
+from cbfgen.findings import Finding, Severity
 from cbfgen.fitting.fit import fit_runs
 from cbfgen.learning.labels.labels import rms
 from cbfgen.learning.labels.selection import evenly
@@ -24,7 +25,7 @@ _SMALLER, _SAVED_BYTES, _TIGHTER = 1.5, 2000, 1.3
 _PROBES = 100
 
 
-def compaction_warnings(model: Model, manifest: Manifest) -> Iterator[str]:
+def compaction_warnings(model: Model, manifest: Manifest) -> Iterator[Finding]:
     """A band within the GP's own error on held-out labels is not too cautious, however narrow the exact one is."""
     errors = {
         (name, channel.name): float(rms(process.held_out_error))
@@ -51,10 +52,10 @@ def compaction_warnings(model: Model, manifest: Manifest) -> Iterator[str]:
         cure = "The cause is float32's rounding. With --real float64 the band is close to the exact one."
     else:
         cure = 'Build it again from its logs with learn = "auto", or use --posterior exact.'
-    yield f"{finding} {cure}"
+    yield Finding(finding, cure, f"regions.{worst['region']}", Severity.COSTLY)
 
 
-def automatic_warnings(model: Model, runs: Sequence[Run]) -> Iterator[str]:
+def automatic_warnings(model: Model, runs: Sequence[Run]) -> Iterator[Finding]:
     """Fits the same logs with learn = "auto" where a problem has a GP for each certificate, and compares."""
     problem = model.problem
     if not model.regions or problem.gps.states or problem.learning.is_kernel_only:
@@ -81,9 +82,12 @@ def automatic_warnings(model: Model, runs: Sequence[Run]) -> Iterator[str]:
     if is_comparable and narrowing > _TIGHTER:
         gains.append(f"a band {narrowing:.2g} times as narrow")
     if gains and not (is_comparable and narrowing < 1 / _TIGHTER):
-        yield (
-            "for these logs, learning the states' derivatives does better than learning each barrier's: it gives "
-            f"""{" and ".join(gains)}. Set learn = "auto" under [learning]."""
+        yield Finding(
+            "for these logs, learning the states' derivatives does better than learning each barrier's: it "
+            f"gives {' and '.join(gains)}.",
+            'Set learn = "auto" under [learning].',
+            "learning.learn",
+            Severity.COSTLY,
         )
 
 

@@ -58,6 +58,8 @@ class Figures(TypedDict, total=False):
     given_up: int
     unsolved_by_reference: int
     online_steps: int
+    rollouts: int
+    """Where a barrier has no rate, the steps whose answers the reference rolled forward. `input_error` is then 0."""
 
 
 class Comparison:
@@ -91,6 +93,9 @@ class Comparison:
                 progress(f"{self.statuses.total():,} of {len(x):,}")
             yield from self._batch(x[first::batches], u_refs[first::batches])
         if self.looked_ahead:
+            self.figures["rollouts"] = sum(
+                step.result.status != Status.INFEASIBLE for step in self.looked_ahead
+            )
             yield from (
                 ("rollouts", fault)
                 for fault in look_ahead_faults(self.model, self.options, self.looked_ahead)

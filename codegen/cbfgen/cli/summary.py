@@ -2,11 +2,11 @@
 
 import json
 import math
+import re
 from typing import TYPE_CHECKING
 
 from cbfgen.learning.actuator import describe_actuator
 from cbfgen.learning.fit_summary import FitSummary
-from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen_runtime.manifest import Manifest
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def model_lines(summary: FitSummary) -> list[str]:
         )
     for name, alphas in list(summary.get("automatic_rates", {}).items())[:_MOST_BARRIERS]:
         lines.append(f"for barrier '{name}', rate = \"auto\" gives alpha = {json.dumps(alphas)}")
-    return lines + _online_lines(summary) + _fall_lines(summary)
+    return lines + _backup_lines(summary) + _online_lines(summary) + _fall_lines(summary)
 
 
 def bundle_lines(manifest: "Manifest | BuildResult") -> list[str]:
@@ -76,9 +76,13 @@ def verification_lines(result: "Verification") -> list[str]:
     if not result["passed"]:
         return ["verification FAILED", *(f"  {failure}" for failure in result["failures"])]
     relation = "equal" if result["cones"] == "equal" else "lie inside"
+    answers = (
+        f"{result['rollouts']:,} rollouts were checked"
+        if "rollouts" in result
+        else f"the inputs are within {result['input_error']:.1g} of Clarabel's"
+    )
     parts = [
-        f"verified on {result['states']:,} states: the cones {relation} the Python reference's, and the inputs are "
-        f"within {result['input_error']:.1g} of Clarabel's"
+        f"verified on {result['states']:,} states: the cones {relation} the Python reference's, and {answers}"
     ]
     if result["given_up"]:
         parts.append(f"the solver gave up on {result['given_up']}")
@@ -89,12 +93,30 @@ def verification_lines(result: "Verification") -> list[str]:
     return ["; ".join(parts)]
 
 
+def _backup_lines(summary: FitSummary) -> list[str]:
+    if "backup" not in summary:
+        return []
+    backup = summary["backup"]
+    controllers = (
+        "a backup controller" if backup["controllers"] == 1 else f"{backup['controllers']} backup controllers"
+    )
+    reserves = sorted(backup["reserves"].items(), key=lambda pair: -pair[1])[:_MOST_BARRIERS]
+    return [
+        f"the filter looks {backup['horizon']:.2g} s ahead with {controllers}, in {backup['strides']} strides, and "
+        f"admits {100 * backup['admitted']:.0f} % of the states within the limits",
+        *(
+            f"it tries to leave a reserve of {reserve:.2g} in h of barrier '{name}'"
+            for name, reserve in reserves
+        ),
+    ]
+
+
 def _online_lines(summary: FitSummary) -> list[str]:
     lines = []
     for name, actuator in summary.get("actuators", {}).items():
         if (text := describe_actuator(actuator)) or "online" in summary:
             lines.append(f"input '{name}' has {text or 'no dead time or lag'}")
-    margins = _online_margins(summary)
+    margins = {name: margin for name, margin in _online_margins(summary).items() if margin}
     for name in sorted(margins, key=lambda name: -margins[name])[:_MOST_BARRIERS]:
         lines.append(f"the online step adds a margin of {margins[name]:.2g} to h of barrier '{name}'")
     return lines
@@ -104,7 +126,8 @@ def _online_margins(summary: FitSummary) -> dict[str, float]:
     """By barrier as the file states it: the least margin of its smooth pieces."""
     margins: dict[str, float] = {}
     for piece, settings in (summary["online"]["barriers"] if "online" in summary else {}).items():
-        name = stated_name(piece)
+        # A summary is plain data, in which a piece has only its name.
+        name = re.sub(r":\d+", "", piece)
         margins[name] = min(settings["margin"], margins.get(name, math.inf))
     return margins
 

@@ -12,9 +12,10 @@ from cbfgen.design.margins import barrier_settings, rate_of
 from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
 from cbfgen.design.roughness import Roughness
 from cbfgen.dynamics.machine import Dynamics, input_ranges
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors, whole_periods
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.learning.model import Model, with_warnings
+from cbfgen.learning.model import Model, with_findings
 from cbfgen.learning.online_record import OnlineSettings, StateSettings
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.certificates import Certificate
@@ -55,8 +56,9 @@ def with_online_settings(model: Model, runs: Sequence[Run]) -> Model:
     if model.problem.online is None:
         return model
     settings = _settings(model, runs)
-    warnings = [*model.warnings, *_disparities(model.problem, model.actuators, settings)]
-    return with_warnings(replace(model, online=settings), warnings)
+    return with_findings(
+        replace(model, online=settings), _disparities(model.problem, model.actuators, settings)
+    )
 
 
 def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
@@ -101,7 +103,7 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     heights = problem.evaluator([barrier.levels[0] for barrier in problem.barriers])(everywhere).T
     barriers = {}
     stated = problem.online.margins if problem.online else {}
-    for barrier, table, h, slope in zip(problem.barriers, problem.tables, heights, slopes, strict=True):
+    for barrier, h, slope in zip(problem.barriers, heights, slopes, strict=True):
         in_use = np.append(_finite(h[: len(x)]), 0)
         h_range = float(np.ptp(in_use) if logs else in_use.max() / 2)
         barriers[barrier.name] = barrier_settings(
@@ -112,7 +114,7 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
             states=list(states.values()),
             is_driven=is_driven,
             dt=dt,
-            stated=stated.get(table),
+            stated=stated.get(barrier.table),
         )
     fastest = float(np.median(np.abs(np.linalg.eigvals(jacobians)).max(axis=1)))
     names = [variable.name for variable in problem.inputs]
@@ -245,16 +247,19 @@ def _depth_weight(barrier: Certificate) -> float:
 
 def _disparities(
     problem: Problem, actuators: Mapping[str, Actuator], settings: OnlineSettings
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """What the predictor cannot allow for."""
     fastest = _fastest_rate(problem)
     for name, actuator in actuators.items():
         shared = settings["input_periods"][name] * problem.dt + settings["input_lags"][name]
         gap = shared - actuator["delay"] - actuator["lag"]
         if gap * fastest > MOST_DISPARITY:
-            yield (
-                f"the input '{name}' has {describe_actuator(actuator) or 'no dead time or lag'}, and shares states or "
-                f"a barrier with an input that is {gap:.3g} s slower. The online filter predicts both over the "
-                f"longer time, which is too coarse for a rate of {fastest:g}. Keep the rates below "
-                f"{MOST_DISPARITY / gap:.3g}, or make the slow actuator a state in [dynamics]."
+            yield Finding(
+                f"the input '{name}' has {describe_actuator(actuator) or 'no dead time or lag'}, and shares "
+                f"states or a barrier with an input that is {gap:.3g} s slower. The online filter predicts both "
+                f"over the longer time, which is too coarse for a rate of {fastest:g}.",
+                f"Keep the rates below {MOST_DISPARITY / gap:.3g}, or make the slow actuator a state in "
+                "[dynamics].",
+                f"inputs.{name}",
+                Severity.UNSAFE,
             )

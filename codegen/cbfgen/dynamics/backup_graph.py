@@ -12,7 +12,7 @@ from cbfgen.learning.backup_record import Anchor
 from cbfgen.problem.algebra.graph import column, forward_jacobian
 from cbfgen.problem.problem import Problem
 
-# The backup uses this share of each limit, slew and constraint. With the rest, the filter wins back what an error costs.
+# The backup uses this share of each limit, slew and constraint. The filter uses the rest to win back what errors cost.
 AUTHORITY = 0.9
 # Where the gains may be singular, the cancellation gives up directions in which they are below about this share.
 WEAKEST_GAIN = 0.03

@@ -12,7 +12,7 @@ RESERVE_PERIODS = 20.0
 ROOM_EFFORT = 0.5
 # The row of the rest, which is 1 at a standstill, has this reserve.
 REST_RESERVE = 0.05
-# Over a barrier's scale: a rollout ends once it is this far below zero or its start, and no row counts as lower than this.
+# Over a barrier's scale: a rollout ends once it is this far below zero or its start, and no row counts as lower.
 DEEP, LOST = 0.5, 1e6
 
 

@@ -1,4 +1,4 @@
-"""The rollout in NumPy, for many states at once. templates/look_ahead/ has the same in C, and docs/limits.md the method."""
+"""The rollout in NumPy, for many states at once. templates/look_ahead/ has it in C, and docs/limits.md the method."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -182,7 +182,7 @@ class _Walk:
 
     def _command(self, first: int, periods: float) -> tuple[Mask, Mask]:
         """Says what each input does in this stride. Returns which are in their dead time, and which are tried."""
-        is_queued, is_tried = first < self.dead, (first == self.dead) & (self.u is not None)
+        is_queued, is_tried = first < self.dead, np.equal(first, self.dead) & (self.u is not None)
         given = np.zeros((len(self.x), len(self.dead))) if self.u is None else self.u * is_tried
         if is_queued.any():
             given = np.where(is_queued, self.queue[:, first : first + round(periods)].mean(axis=1), given)

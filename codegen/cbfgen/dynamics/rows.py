@@ -64,7 +64,7 @@ class Limits:
         return Levels(values[:, :, 0], values[:, :, 1], values[:, :, 2:])
 
     def rows(self, backup: Backup, x: Array, knots: Iterable[Knot]) -> Iterator[Rows]:
-        count, before, by_input = len(self.problem.states), self.at(x), 0.0
+        count, before, by_input = len(self.problem.states), self.at(x), np.zeros(())
         for index, knot in enumerate(knots):
             is_last, now = index == len(backup.strides) - 1, self.at(knot.x)
             with np.errstate(all="ignore"):

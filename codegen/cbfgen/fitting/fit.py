@@ -12,6 +12,7 @@ from cbfgen.design.backup.derive import with_backup
 from cbfgen.design.lower_errors import with_lower_errors
 from cbfgen.design.online_settings import with_online_settings
 from cbfgen.errors import LogError, ModelError
+from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.diagnostics import diagnose, worsened
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
@@ -25,7 +26,7 @@ from cbfgen.learning.labels.labels import Labels, Steps, one_step, window_steps,
 from cbfgen.learning.labels.noise import decorrelated, label_noise, sensor_noise
 from cbfgen.learning.labels.window import choose_window
 from cbfgen.learning.learned_states import learning_states, with_poses, wrong_states
-from cbfgen.learning.model import Model, barrier_scales, with_warnings
+from cbfgen.learning.model import Model, barrier_scales, with_findings
 from cbfgen.learning.model_file import ModelSource, load_model
 from cbfgen.learning.processes import learn_regions
 from cbfgen.logs.reading import LogSource, as_list, read_runs
@@ -77,11 +78,9 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
     acting = acting_runs(problem, runs, actuators)
     model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), (), actuators=actuators)
     model, noise = _learned(model, acting, earlier) if acting else _nominal(model)
-    model = with_warnings(
-        model, [*actuator_warnings(problem, actuators), *model.problem.warnings, *model.warnings]
-    )
+    model = with_findings(model, [*actuator_warnings(problem, actuators), *model.problem.findings])
     model = with_backup(with_online_settings(model, acting), noise)
-    return with_warnings(model, [*worsened(model), *model.warnings])
+    return with_findings(model, worsened(model))
 
 
 def _nominal(model: Model) -> tuple[Model, Array]:
@@ -113,10 +112,10 @@ def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> tuple[
     return replace(model, figures=figures, findings=tuple(findings)), found.sensor_noise
 
 
-def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[str]:
+def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[Finding]:
     """Warnings about the logs, and about how the model fits them."""
     return [
-        *(text for run in runs for text in run.warnings),
+        *(noted(text, run.source) for run in runs for text in run.warnings),
         *saturation_warnings(model.problem, found.steps, found.window),
         *diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1]),
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from cbfgen.arrays import Array, Mask
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.labels.labels import wild_rows
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
@@ -123,7 +124,7 @@ def describe_actuator(actuator: Actuator) -> str:
     return " and ".join(parts)
 
 
-def actuator_warnings(problem: Problem, actuators: Mapping[str, Actuator]) -> Iterator[str]:
+def actuator_warnings(problem: Problem, actuators: Mapping[str, Actuator]) -> Iterator[Finding]:
     """The step without memory cannot allow for a slow actuator, whether found or declared."""
     if problem.online is not None:
         return
@@ -134,10 +135,13 @@ def actuator_warnings(problem: Problem, actuators: Mapping[str, Actuator]) -> It
         slow = _listed({u.name: Actuator(delay=delay, lag=lag) for u, delay, lag in simulated})
         source = "[plant] has"
     if slow:
-        yield (
+        yield Finding(
             f"{source} a slow actuator: {slow}. This filter takes every input to act at once, so h can fall "
-            "below zero under a positive status. Add an empty [online] table to the problem file, and call the "
-            "online step, which predicts over the delay and the lag."
+            "below zero under a positive status.",
+            "Add an empty [online] table to the problem file, and call the online step, which predicts over "
+            "the delay and the lag.",
+            "online",
+            Severity.UNSAFE,
         )
 
 

@@ -1,7 +1,7 @@
 """The backup controller and its rollout, as a model holds them. design/backup/ chooses the values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -70,5 +70,6 @@ def backup_from(stored: Mapping[str, Any]) -> Backup:
     def restored(fields: Mapping[str, Any]) -> dict[str, Any]:
         return {key: np.array(value) if isinstance(value, list) else value for key, value in fields.items()}
 
-    places = {key: tuple(stored["anchor"][key]) for key in ("feedback", "driven")}
-    return Backup(**restored(stored) | {"anchor": Anchor(**restored(stored["anchor"]) | places)})
+    places: dict[str, Any] = {key: tuple(stored["anchor"][key]) for key in ("feedback", "driven")}
+    anchor = replace(Anchor(**restored(stored["anchor"])), **places)
+    return replace(Backup(**restored(stored)), anchor=anchor)

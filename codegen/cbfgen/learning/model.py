@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array
+from cbfgen.findings import Finding, as_warnings, ranked
 from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.backup_record import Backup, BackupSummary
 from cbfgen.learning.fit_summary import FitFigures, FitSummary
@@ -58,7 +59,7 @@ class Model:
     )
 
     # Each field from here on is an optional section of the model file: see SECTIONS in model_file.py.
-    findings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     actuators: Mapping[str, Actuator] = field(default_factory=dict)
     """By input, in the problem's order. A model of format 1 has none."""
     online: OnlineSettings | None = None
@@ -88,23 +89,23 @@ class Model:
             strides=len(backup.strides),
             admitted=backup.admitted,
             reserves={
-                problem.tables[k]: float(own)
+                problem.barriers[k].table: float(own)
                 for k, own in zip(problem.plain_barriers, backup.reserves, strict=True)
             },
         )
 
     @property
     def warnings(self) -> list[str]:
-        return list(self.findings)
+        return as_warnings(self.findings)
 
     @property
     def logged_states(self) -> Array:
         return np.vstack([np.empty((0, len(self.problem.variables))), *(r.labels.x for r in self.regions)])
 
 
-def with_warnings(model: Model, warnings: Iterable[str]) -> Model:
-    """The model with these in place of its warnings."""
-    return replace(model, findings=tuple(warnings))
+def with_findings(model: Model, findings: Iterable[Finding]) -> Model:
+    """The model with these too. Among those of one severity, they come first."""
+    return replace(model, findings=ranked([*findings, *model.findings]))
 
 
 def coordinates(problem: Problem, channel: int, x: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from cbfgen.errors import ModelError
 from cbfgen.files import check_replaceable, write_file
+from cbfgen.findings import finding_from
 from cbfgen.learning.backup_record import backup_from
 from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.candidates import fingerprints, with_regressors
@@ -31,7 +32,7 @@ from cbfgen.problem.reading.document import Document
 FORMAT = 3
 MAX_BYTES = 2**31
 SECTIONS: dict[str, Callable[[Any], Any]] = {
-    "findings": tuple,
+    "findings": lambda stored: tuple(map(finding_from, stored)),
     "actuators": dict,
     "online": dict,
     "backup": backup_from,

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from cbfgen.errors import ProblemError
+from cbfgen.findings import ranked
 from cbfgen.problem.algebra.conditions import all_of, compared, negation
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.certificates import Certificate, Flow, LowerError
 from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
 from cbfgen.problem.barriers.families import Family
-from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document, python_document, read_document
 from cbfgen.problem.reading.load_backup import load_backup
@@ -152,18 +152,15 @@ def build_problem(document: Document) -> Problem:
         automatic_rates={
             barrier.name: document.derived_alphas.get(barrier.name, ())
             for barrier in stated
-            if is_automatic(scope, file.barriers[stated_name(barrier.name)])
+            if is_automatic(scope, file.barriers[barrier.table])
         },
         is_format_1=document.is_format_1,
         remainders=remainders,
         backup=load_backup(scope, file.backup, inputs, barriers, dt),
         lower_errors=document.lower_errors,
     )
-    warnings = (
-        *_warnings(stated, singles, flow, inputs, dt),
-        *fallback_warnings(constraints, problem.fallback_at),
-    )
-    return replace(problem, warnings=warnings)
+    found = [*form_warnings(stated, flow, dt), *behaviour_warnings(singles, flow, inputs, dt)]
+    return replace(problem, findings=ranked([*found, *fallback_warnings(constraints, problem.fallback_at)]))
 
 
 def _check_rates(
@@ -208,18 +205,6 @@ def _barriers(
         for family in load_families(scope, flow, name, table, groups)
     )
     return singles, families
-
-
-def _warnings(
-    stated: Sequence[Certificate],
-    singles: Sequence[Certificate],
-    flow: Flow,
-    inputs: Sequence[Variable],
-    dt: float,
-) -> list[str]:
-    """About the form of each barrier as it is stated, and about how the single ones behave on the nominal model."""
-    found = [*form_warnings(stated, flow, dt), *behaviour_warnings(singles, flow, inputs, dt)]
-    return list(dict.fromkeys(found))
 
 
 def rederived(

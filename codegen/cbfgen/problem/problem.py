@@ -9,11 +9,11 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array
+from cbfgen.findings import Finding, as_warnings
 from cbfgen.problem.algebra.numeric import Evaluator, grouped, vectorised
 from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow, LowerError
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
-from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.constraints import Constraints
 from cbfgen.problem.log_settings import LogSettings
 from cbfgen.problem.regions import Regions
@@ -108,7 +108,7 @@ class Problem:
     online: Online | None
     log: LogSettings
     plant: Plant | None
-    warnings: tuple[str, ...] = field(default=())
+    findings: tuple[Finding, ...] = ()
     robot: Robot | None = None
     joints: Mapping[str, str] = field(default_factory=dict)
     """A robot's moving joints: the name in the URDF, and the name of its position among the states."""
@@ -130,6 +130,10 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name} from {self.source}>"
+
+    @property
+    def warnings(self) -> list[str]:
+        return as_warnings(self.findings)
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -171,17 +175,11 @@ class Problem:
         return self.barriers[: len(self.barriers) - sum(len(family.members) for family in self.families)]
 
     @cached_property
-    def tables(self) -> tuple[str, ...]:
-        """For each barrier, the name of the table under [barriers] that states it."""
-        members = [family.template.name for family in self.families for _ in family.members]
-        return tuple(map(stated_name, [*(barrier.name for barrier in self.single_barriers), *members]))
-
-    @cached_property
     def pieces(self) -> dict[str, list[int]]:
         """For each barrier as the file states it, the places of its smooth pieces among `barriers`."""
         found: dict[str, list[int]] = {}
         for index, barrier in enumerate(self.barriers):
-            found.setdefault(stated_name(barrier.name), []).append(index)
+            found.setdefault(barrier.stated_name, []).append(index)
         return found
 
     @property

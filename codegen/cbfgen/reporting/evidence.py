@@ -9,10 +9,11 @@ from typing import TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.building.build import all_warnings, step_time
+from cbfgen.building.build import all_findings, step_time
 from cbfgen.building.infeasibility import is_safe
 from cbfgen.checking.verify import Verification, verify
 from cbfgen.errors import ModelError
+from cbfgen.findings import Finding
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import load_model
@@ -69,10 +70,10 @@ class Evidence:
         return held_out_errors(self.model) if self.model else []
 
     @cached_property
-    def warnings(self) -> list[str]:
+    def findings(self) -> tuple[Finding, ...]:
         """Those that `build` gave, the worst first, and then those of the new logs."""
-        built = all_warnings(self.model, self.manifest, self.compiled) if self.model else []
-        return list(dict.fromkeys([*built, *(self.judgement.warnings if self.judgement else ())]))
+        built = all_findings(self.model, self.manifest, self.compiled) if self.model else ()
+        return tuple(dict.fromkeys([*built, *(self.judgement.findings if self.judgement else ())]))
 
 
 def gather(folder: Path, logs: Sequence[LogSource]) -> Evidence:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbfgen.errors import LogError
+from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.mismatch import mismatches, watched_quantities
 from cbfgen.learning.actuator import acting_runs
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
@@ -28,7 +29,7 @@ class Judgement:
     errors: list[Errors]
     drifts: list[Drift]
     could_show_drift: bool
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def judge(model: Model, runs: Sequence[Run]) -> Judgement:
@@ -55,7 +56,7 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
         period=float(np.median(steps.periods)),
         noise=noise[: len(problem.channels)],
     )
-    warnings = [text for run in runs for text in run.warnings]
-    warnings += mismatches(problem, runs, steps, labels, window, noise)
+    findings = [noted(text, run.source) for run in runs for text in run.warnings]
+    findings += mismatches(problem, runs, steps, labels, window, noise)
     counts = np.bincount(labels.region, minlength=len(errors)).tolist()
-    return Judgement(runs, window, counts, errors, drifts, could_show, warnings)
+    return Judgement(runs, window, counts, errors, drifts, could_show, findings)

@@ -6,6 +6,7 @@ from typing import TypedDict
 
 from cbfgen.checking.verify import Verification
 from cbfgen.files import to_json
+from cbfgen.findings import as_warnings
 from cbfgen.learning.model import Model
 from cbfgen.reporting.accuracy import Accuracy, Errors, accuracy
 from cbfgen.reporting.evidence import Evidence, FeasibleShares, SampleCounts
@@ -68,7 +69,7 @@ def result_of(found: Evidence, path: Path) -> ReportResult:
         "new_logs": _judged(counts, model, judgement) if model and judgement and counts else None,
         "verification": found.verification,
         "step_time_us": found.step_time_us,
-        "warnings": found.warnings,
+        "warnings": as_warnings(found.findings),
     }
     # As --json prints it: a figure that is not finite becomes None.
     return json.loads(to_json(result))

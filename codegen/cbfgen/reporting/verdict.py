@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
 
+from cbfgen.findings import Finding
 from cbfgen.learning.model import Model
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.evidence import Evidence, SampleCounts
@@ -35,7 +36,7 @@ def verdict_of(found: Evidence) -> tuple[Verdict, list[Reason]]:
                 "Restore its files, or build it again. If a new bundle fails too, that is a fault in cbfgen.",
             )
         )
-    reasons["caution"] += map(_as_reason, found.warnings)
+    reasons["caution"] += map(_as_reason, found.findings)
     if found.model and found.judgement and found.samples:
         reasons["drifted"] += _drifts(found.model, found.judgement)
         reasons["caution"] += _doubts_from_logs(found.samples, found.model, found.judgement)
@@ -45,13 +46,10 @@ def verdict_of(found: Evidence) -> tuple[Verdict, list[Reason]]:
     return verdict, [reason for own in reasons.values() for reason in own]
 
 
-def _as_reason(warning: str) -> Reason:
-    """A warning's first sentence is its finding, and the rest its cause and cure."""
-    finding, _, cure = warning.partition(". ")
+def _as_reason(finding: Finding) -> Reason:
     # A file's name, which ends in a colon, keeps its case.
-    if not finding.split()[0].endswith(":"):
-        finding = finding[0].upper() + finding[1:]
-    return finding.removesuffix(".") + ".", cure
+    is_of_file = finding.cause.split()[0].endswith(":")
+    return finding.cause if is_of_file else finding.cause[0].upper() + finding.cause[1:], finding.cure
 
 
 def _drifts(model: Model, judgement: Judgement) -> Iterator[Reason]:

@@ -59,7 +59,7 @@ def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts, 
     sudden = np.minimum(shift(_sudden_change(model, trials)), _SCALES_PER_RANGE * MOST_ROOM)
     shares = np.maximum(np.hypot(NOISE_DEVIATIONS * shift(noise), sudden), LEAST_RESERVE)
     # The members of a family share the largest of theirs, since the trials leave most slots empty.
-    names = [problem.tables[index] for index in problem.plain_barriers]
+    names = [problem.barriers[index].table for index in problem.plain_barriers]
     found = dict.fromkeys(names, 0.0)
     for place, reserve in zip(trials.limits.live, shares * trials.limits.scales, strict=True):
         found[names[place]] = max(found[names[place]], float(reserve))

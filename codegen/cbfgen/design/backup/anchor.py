@@ -49,7 +49,7 @@ class Linearised:
     @property
     def is_driven(self) -> Mask:
         """For each state, whether an input acts on it here."""
-        return np.asarray(self.b.any(axis=1)[: len(self.anchor.slopes)])
+        return np.asarray(self.b[: len(self.anchor.slopes)].any(axis=1))
 
     def without_free(self, laws: Array) -> Array:
         """The laws, changed so that they stop wherever they are."""
@@ -131,7 +131,7 @@ def _circling(machine: Linearised, undriven: Indices) -> Linearised:
 
 
 def candidates(machine: Linearised) -> Array:
-    """Laws that stop anywhere, that return to the anchor, that hold an input at an end of its range, and that circle."""
+    """Laws that stop anywhere, return to the anchor, hold an input at an end of its range, or circle."""
     anchor, (size, inputs) = machine.anchor, machine.b.shape
     laws = [np.zeros((inputs, 1 + size))]
     a = machine.a - _DISCOUNT / machine.pace * np.eye(size)

@@ -15,8 +15,9 @@ from cbfgen.design.backup.trials import Starts, Trials, slot_counts, states_insi
 from cbfgen.design.backup.tuning import merit, tuned
 from cbfgen.dynamics.rows import Limits
 from cbfgen.errors import ProblemError
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.backup_record import Backup
-from cbfgen.learning.model import Model, with_warnings
+from cbfgen.learning.model import Model, with_findings
 from cbfgen.problem.variables import describe
 from cbfgen.progress import progress
 
@@ -37,9 +38,12 @@ _FREE_STRIDES, _STRIDE_PRICE = 26, 0.002
 _TUNINGS = 2
 # A band that leaves less than this share of what the mean admits draws a warning.
 _LEAST_LEFT = 0.25
-_UNCONFIRMED = (
+_UNCONFIRMED = Finding(
     "from some states that the filter admits, the backup controller breaks a barrier after the horizon, even on the "
-    "model. State a controller under [backup] that brings the machine to rest, or give the barriers a rate."
+    "model.",
+    "State a controller under [backup] that brings the machine to rest, or give the barriers a rate.",
+    "backup",
+    Severity.UNSAFE,
 )
 
 
@@ -68,10 +72,10 @@ def with_backup(model: Model, noise: Array) -> Model:
     backup = with_reserves(model, trials, backup, edge, noise)
 
     admitted = float((trials.least(backup, trials.starts[::2]) >= 0).mean())
-    on_the_mean = float(runs.is_safe.reshape(len(backup.laws), -1).any(axis=0)[::2].mean())
+    on_the_mean = float(runs.is_safe.reshape(len(backup.laws), -1)[:, ::2].any(axis=0).mean())
     model = replace(model, backup=replace(backup, admitted=admitted))
     found = [*_few_admitted(model, admitted, on_the_mean), *([] if is_confirmed else [_UNCONFIRMED])]
-    return with_warnings(model, [*found, *model.warnings])
+    return with_findings(model, found)
 
 
 def _confirmed(trials: Trials, backup: Backup, runs: LongRuns, seconds: float) -> tuple[Backup, Starts, bool]:
@@ -173,7 +177,7 @@ def _none_found(trials: Trials) -> ProblemError:
     )
 
 
-def _few_admitted(model: Model, admitted: float, on_the_mean: float) -> Iterator[str]:
+def _few_admitted(model: Model, admitted: float, on_the_mean: float) -> Iterator[Finding]:
     if admitted >= _LEAST_LEFT * on_the_mean:
         return
     finding = (
@@ -181,8 +185,9 @@ def _few_admitted(model: Model, admitted: float, on_the_mean: float) -> Iterator
         f"controller keeps {100 * on_the_mean:.0f} % on the model's mean."
     )
     if model.problem.backup.horizon:
-        yield f"{finding} Remove [backup] horizon, and cbfgen chooses one that lets the machine come to rest."
+        cure = "Remove [backup] horizon, and cbfgen chooses one that lets the machine come to rest."
     elif model.regions:
-        yield f"{finding} The band is too wide for that long a look. Log more runs, with larger and more varied inputs."
+        cure = "The band is too wide for that long a look. Log more runs, with larger and more varied inputs."
     else:
-        yield f"{finding} Its fastest mode is too fast for its slowest. Leave the fast states out of [dynamics]."
+        cure = "Its fastest mode is too fast for its slowest. Leave the fast states out of [dynamics]."
+    yield Finding(finding, cure, "backup", Severity.COSTLY)

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cbfgen.arrays import Array, Mask
+from cbfgen.arrays import Array
 from cbfgen.design.backup.long_runs import LongRuns
 from cbfgen.design.backup.strides import with_horizon
 from cbfgen.design.backup.trials import Trials
@@ -67,6 +68,6 @@ def with_ending(trials: Trials, backup: Backup, runs: LongRuns, seconds: float, 
     return replace(backup, rest=_REST_SPARE * widest * sizes, coasting=coasting)
 
 
-def _last(time: Array, happens: Mask) -> float:
+def _last(time: Array, happens: ArrayLike) -> float:
     """The time of the knot after the last at which something happens."""
     return float(time[min(np.flatnonzero(happens).max(initial=-1) + 1, len(time) - 1)])

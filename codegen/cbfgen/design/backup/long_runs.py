@@ -32,8 +32,8 @@ class LongRuns:
     has_fled: Mask
 
     def of(self, runs: slice | Mask) -> "LongRuns":
-        parts = (part[:, runs] for part in (self.lowest, self.levels, self.slopes))
-        return LongRuns(self.time, *parts, has_fled=self.has_fled[runs])  # type: ignore[misc]
+        lowest, levels, slopes = (part[:, runs] for part in (self.lowest, self.levels, self.slopes))
+        return LongRuns(self.time, lowest, levels, slopes, self.has_fled[runs])
 
     @property
     def least(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from cbfgen.arrays import Array
+from cbfgen.findings import Finding, Severity
 from cbfgen.fitting.findings.mismatch import mismatches
 from cbfgen.learning.gp.beta import enough_to_calibrate
 from cbfgen.learning.labels.labels import WILD, WILD_RANGES, Labels, Steps, rms
@@ -52,7 +53,7 @@ _MOST_NAMED = 5
 
 def diagnose(
     model: Model, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
-) -> list[str]:
+) -> list[Finding]:
     """`steps`, `labels` and their `noise` are of the watched quantities, which begin with the channels."""
     found = [
         *mismatches(model.problem, runs, steps, labels, window, noise),
@@ -60,13 +61,23 @@ def diagnose(
     ]
     if steps.left_out[WILD]:
         found.append(
-            f"left out {steps.left_out[WILD]} step(s) with a value outside its range by more than {WILD_RANGES} "
-            "times the range's width. If those values are real, widen the range."
+            Finding(
+                f"left out {steps.left_out[WILD]} step(s) with a value outside its range by more than {WILD_RANGES} "
+                "times the range's width.",
+                "If those values are real, widen the range.",
+                "states",
+                Severity.DOUBTFUL,
+            )
         )
     found += _empty_regions(model)
     idle = _idle_inputs(model, labels)
     found += [
-        f"the input '{name}' was never excited, so its gain stays uncertain. Log a run in which it varies."
+        Finding(
+            f"the input '{name}' was never excited, so its gain stays uncertain.",
+            "Log a run in which it varies.",
+            f"inputs.{name}",
+            Severity.DOUBTFUL,
+        )
         for name in idle
     ]
     for name, region in zip(model.problem.regions.names, model.regions, strict=True):
@@ -78,16 +89,19 @@ def diagnose(
     return found + list(_stretches(model, runs))
 
 
-def worsened(model: Model) -> Iterator[str]:
+def worsened(model: Model) -> Iterator[Finding]:
     """Regions in which learning made the error on held-out labels larger than the nominal model's."""
     for name, region in zip(model.problem.regions.names, model.regions, strict=False):
         for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
             before, after = rms(process.posterior.labels), rms(process.held_out_error)
             matters = after > _HARMLESS * max(rms(own.labels.nominal[:, c]) for own in model.regions)
             if matters and _is_worse(region, process) and c >= model.problem.gps.goals:
-                yield (
+                yield Finding(
                     f"in region '{name}' learning makes the error of '{channel.name}' worse: on held-out labels it "
-                    f"goes from {before:.3g} to {after:.3g}. {_why_worse(region, process)}"
+                    f"goes from {before:.3g} to {after:.3g}.",
+                    _why_worse(region, process),
+                    f"regions.{name}",
+                    Severity.UNSAFE,
                 )
 
 
@@ -120,7 +134,7 @@ def _why_worse(region: Learned, process: Process) -> str:
     )
 
 
-def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Iterator[str]:
+def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Iterator[Finding]:
     shares = noise_share(labels, noise)
     names = [
         f"'{c.name}'"
@@ -133,35 +147,45 @@ def _too_noisy(model: Model, labels: Labels, noise: Array, window: float) -> Ite
             if model.problem.learning.window is None
             else 'Set window = "auto"'
         )
-        yield (
-            f"with a window of {window:.3g} s the labels of {', '.join(names)} are mostly sensor noise, which can "
-            f"bias the learned input gain. {cure}."
+        yield Finding(
+            f"with a window of {window:.3g} s the labels of {', '.join(names)} are mostly sensor noise, which "
+            "can bias the learned input gain.",
+            f"{cure}.",
+            "learning.window",
+            Severity.DOUBTFUL,
         )
 
 
-def _empty_regions(model: Model) -> Iterator[str]:
+def _empty_regions(model: Model) -> Iterator[Finding]:
     regions = zip(model.problem.regions.names, model.regions, strict=True)
     names = [f"'{name}'" for name, region in regions if not len(region.labels)]
     if names:
         others = f", nor has {', '.join(names[1:])}" if names[1:] else ""
-        yield (
+        yield Finding(
             f"region {names[0]} has no data{others}. The band there is a wide guess, so the filter may be "
-            "infeasible. Log a run there."
+            "infeasible.",
+            "Log a run there.",
+            "regions",
+            Severity.DOUBTFUL,
         )
 
 
-def _scarcity(model: Model, name: str, count: int) -> Iterator[str]:
+def _scarcity(model: Model, name: str, count: int) -> Iterator[Finding]:
     learning = model.problem.learning
     if 0 < count < _FEW:
-        yield (
-            f"region '{name}' has little data, {count} label(s), so the filter is cautious there. "
-            "Log more in it."
+        yield Finding(
+            f"region '{name}' has little data, {count} label(s), so the filter is cautious there.",
+            "Log more in it.",
+            f"regions.{name}",
+            Severity.DOUBTFUL,
         )
     if count and learning.beta == "calibrated" and not enough_to_calibrate(count, learning.confidence):
-        yield (
+        yield Finding(
             f"region '{name}': {count} label(s) are too few to calibrate beta at a confidence of "
-            f"{learning.confidence:g}, so it was calibrated on the held-out errors of all regions together. "
-            "Log more in this region to give it a beta of its own."
+            f"{learning.confidence:g}, so it was calibrated on the held-out errors of all regions together.",
+            "Log more in this region to give it a beta of its own.",
+            f"regions.{name}",
+            Severity.DOUBTFUL,
         )
 
 
@@ -170,7 +194,9 @@ def _idle_inputs(model: Model, labels: Labels) -> list[str]:
     return [u.name for u, spread in zip(model.problem.inputs, spreads, strict=True) if spread < _IDLE_SHARE]
 
 
-def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Sequence[str]) -> Iterator[str]:
+def _excitation(
+    model: Model, name: str, region: Learned, idle_everywhere: Sequence[str]
+) -> Iterator[Finding]:
     """A gain can be told from the drift only by input that the state and the other inputs do not predict."""
     problem, labels = model.problem, region.labels
     idle = _idle_inputs(model, labels)
@@ -181,9 +207,12 @@ def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Seque
     for index, variable in enumerate(problem.inputs):
         if variable.name in idle:
             if variable.name not in idle_everywhere:
-                yield (
-                    f"the input '{variable.name}' was never excited in region '{name}', so its "
-                    "gain stays uncertain there. Vary it there."
+                yield Finding(
+                    f"the input '{variable.name}' was never excited in region '{name}', so its gain stays uncertain "
+                    "there.",
+                    "Vary it there.",
+                    f"regions.{name}",
+                    Severity.DOUBTFUL,
                 )
             continue
         own = _standard(labels.u)[:, index]
@@ -192,10 +221,12 @@ def _excitation(model: Model, name: str, region: Learned, idle_everywhere: Seque
         )
         free = rms(own - design @ np.linalg.lstsq(design, own, rcond=1e-9)[0])
         if free < _TIED_SHARE and len(own) >= _LABELS_PER_REGRESSOR * design.shape[1]:
-            yield (
-                f"in region '{name}' the input '{variable.name}' is so tied to the state that the logs cannot tell "
-                "its effect from the state's own. Log a run with steps or dither added to it, or with another "
-                "controller."
+            yield Finding(
+                f"in region '{name}' the input '{variable.name}' is so tied to the state that the logs cannot "
+                "tell its effect from the state's own.",
+                "Log a run with steps or dither added to it, or with another controller.",
+                f"regions.{name}",
+                Severity.DOUBTFUL,
             )
 
 
@@ -206,7 +237,7 @@ def _standard(columns: Array) -> Array:
     )
 
 
-def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
+def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[Finding]:
     problem, rows = model.problem, evenly(len(region.labels), _SIGN_PROBES)
     for channel, process in list(zip(problem.channels, region.processes, strict=True))[problem.gps.goals :]:
         mean, covariance = process.posterior.predict(process.posterior.points[rows])
@@ -220,32 +251,38 @@ def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[str]:
             band = process.beta * np.sqrt(np.maximum(covariance[matters, i, i], 0))
             subject = f"in region '{name}' the learned gain of '{variable.name}' on '{channel.name}'"
             if (along < -band).sum() > len(along) / 2:
-                yield (
-                    f"{subject} has the opposite sign to the model's. Check the input's sign in "
-                    "the logs and in [dynamics]."
+                yield Finding(
+                    f"{subject} has the opposite sign to the model's.",
+                    "Check the input's sign in the logs and in [dynamics].",
+                    f"regions.{name}",
+                    Severity.DOUBTFUL,
                 )
             elif (along <= band).sum() > len(along) / 2:
-                yield (
-                    f"{subject} has an uncertain sign, so the filter cannot count on that input there. "
-                    "Log larger and more varied inputs, or lower beta."
+                yield Finding(
+                    f"{subject} has an uncertain sign, so the filter cannot count on that input there.",
+                    "Log larger and more varied inputs, or lower beta.",
+                    f"regions.{name}",
+                    Severity.DOUBTFUL,
                 )
 
 
-def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iterator[str]:
+def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iterator[Finding]:
     for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
         before, after = rms(process.posterior.labels), rms(process.held_out_error)
         if _is_worse(region, process) and c >= model.problem.gps.goals:
             continue
         matters = before > max(_OVER_NOISE * noise[c], _OVER_NOMINAL * rms(region.labels.nominal[:, c]))
         if matters and after > _UNEXPLAINED_SHARE * before:
-            yield (
-                f"in region '{name}' no model explains much of the error of '{channel.name}': on held-out labels, "
-                f"learning only takes it from {before:.3g} to {after:.3g}. Look for a force that is not logged, or "
-                "for a missing feature or region."
+            yield Finding(
+                f"in region '{name}' no model explains much of the error of '{channel.name}': on held-out "
+                f"labels, learning only takes it from {before:.3g} to {after:.3g}.",
+                "Look for a force that is not logged, or for a missing feature or region.",
+                f"regions.{name}",
+                Severity.DOUBTFUL,
             )
 
 
-def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[str]:
+def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[Finding]:
     """Stretches whose held-out error is large beside the band, beside the rest of the logs, and beside the residual."""
     rows = [(r.labels.run, r.labels.time) for r in model.regions]
     run, time = (np.concatenate(column) for column in zip(*rows, strict=True))
@@ -273,7 +310,10 @@ def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[str]:
             listed = ", ".join(f"{start:.4g} to {end:.4g} s" for start, end in spans[:_MOST_NAMED])
             if len(spans) > _MOST_NAMED:
                 listed += ", ..."
-            yield (
-                f"{runs[index].source}: no model explains {listed}, counted from its first sample. If the machine "
-                "was pushed or faulty then, cut that out of the log: it widens the band everywhere."
+            yield Finding(
+                f"{runs[index].source}: no model explains {listed}, counted from its first sample.",
+                "If the machine was pushed or faulty then, cut that out of the log: it widens the band "
+                "everywhere.",
+                runs[index].source,
+                Severity.DOUBTFUL,
             )

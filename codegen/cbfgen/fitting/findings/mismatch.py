@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.labels.labels import Labels, Steps, rms
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.logs.run import Run
+from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.certificates import Channel
 from cbfgen.problem.problem import Problem
 
@@ -45,14 +47,14 @@ def watched_quantities(problem: Problem) -> list[Channel]:
 
 def mismatches(
     problem: Problem, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     some = labels[evenly(len(labels), _MOST_WINDOWS)]
     yield from _ranges(problem, runs)
     yield from _units(problem, some)
     yield from _trusted(problem, steps, some, noise)
 
 
-def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[str]:
+def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[Finding]:
     logged = np.vstack([np.hstack([run.x, run.u]) for run in runs])
     for variable, values in zip(problem.variables + problem.inputs, logged.T, strict=True):
         span = variable.span if np.isfinite(variable.span) else float(np.ptp(values))
@@ -62,15 +64,22 @@ def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[str]:
         if (share := float((beyond > _OUTSIDE_SHARE * span).mean())) > 0:
             is_far = np.quantile(beyond, _FAR_QUANTILE) > span
             cure = _UNIT_CURE if is_far else "Widen the range, or check the column."
-            yield f"{seen}, outside {stated} in {100 * share:.2g} % of the samples. {cure}"
+            yield Finding(
+                f"{seen}, outside {stated} in {100 * share:.2g} % of the samples.",
+                cure,
+                variable.name,
+                Severity.DOUBTFUL,
+            )
         elif variable in problem.states and 0 < np.abs(values).max() < _TINY_SHARE * span:
-            yield (
-                f"{seen}, which is a tiny part of {stated}. Narrow the range; or, if this is a unit mistake, "
-                "convert it under [log.columns]."
+            yield Finding(
+                f"{seen}, which is a tiny part of {stated}.",
+                "Narrow the range; or, if this is a unit mistake, convert it under [log.columns].",
+                variable.name,
+                Severity.DOUBTFUL,
             )
 
 
-def _units(problem: Problem, labels: Labels) -> Iterator[str]:
+def _units(problem: Problem, labels: Labels) -> Iterator[Finding]:
     """Regress each state's measured derivative on its nominal terms. No model is wrong by an order of magnitude."""
     first = len(problem.channels)
     for index, (state, row) in enumerate(zip(problem.states, problem.dynamics, strict=True)):
@@ -83,9 +92,12 @@ def _units(problem: Problem, labels: Labels) -> Iterator[str]:
             is_odd_gain = i > 0 and not 1 / _PLAUSIBLE_GAIN < size < _PLAUSIBLE_GAIN
             is_odd_rate = is_kinematic and not least < factors[i] < most
             if size > _CLEAR_ERRORS * errors[i] and (is_odd_gain or is_odd_rate):
-                yield (
-                    f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much "
-                    f"as [dynamics] says. {_UNIT_CURE}"
+                yield Finding(
+                    f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much as [dynamics] "
+                    "says.",
+                    _UNIT_CURE,
+                    f"dynamics.{state.name}",
+                    Severity.DOUBTFUL,
                 )
 
 
@@ -101,27 +113,36 @@ def _regression(design: Array, measured: Array) -> tuple[Array, Array]:
     ) / sizes
 
 
-def _trusted(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> Iterator[str]:
+def _trusted(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> Iterator[Finding]:
     """Derivatives whose error no GP learns must be right."""
     watched, first, period = steps.quantities, len(problem.channels), np.median(steps.periods)
     sizes = rms(problem.evaluator([quantity.value for quantity in watched])(labels.x))
     error, nominal = rms(labels.residual), rms(labels.nominal)
     allowed = _WRONG_SHARE * nominal + _LOGGED_ROUNDING * sizes / period
     is_wrong = error**2 - (_NOISE_MULTIPLE * noise) ** 2 > allowed**2
-    learned = problem.gps.states
+    learned, used = problem.gps.states, symbols_in(problem.levels)
     for index in np.flatnonzero(is_wrong[first:]).tolist():
         name = watched[first + index].name
         figures = (
             f"{error[first + index]:.3g} RMS, where the model's own value is {nominal[first + index]:.3g} RMS"
         )
-        if index >= len(problem.states):
-            yield (
-                f"barrier '{name}': the logs show that the model is wrong in a lower derivative of h, by {figures}. "
-                "Only the derivative that the inputs act on is learned, so the guarantee does not hold. "
-                "Correct the kinematics in [dynamics]."
+        if index >= len(problem.states) and not learned:
+            yield Finding(
+                f"barrier '{name}': the logs show that the model is wrong in a lower derivative of h, by "
+                f"{figures}. A GP on a barrier learns only its last derivative, so the guarantee does not hold.",
+                'Correct the kinematics in [dynamics], or set learn = "auto" under [learning].',
+                "dynamics",
+                Severity.UNSAFE,
             )
-        elif learned and index not in learned and any(b.gradient[index] != 0 for b in problem.barriers):
-            yield (
-                f"the model's derivative of '{name}' is wrong by {figures}. A barrier depends on it. "
-                "Add it to [learning] learn, or correct [dynamics]."
+        elif (
+            learned
+            and index not in learned
+            and index < len(problem.states)
+            and problem.states[index].symbol in used
+        ):
+            yield Finding(
+                f"the model's derivative of '{name}' is wrong by {figures}. A barrier depends on it.",
+                "Add it to [learning] learn, or correct [dynamics].",
+                f"dynamics.{name}",
+                Severity.UNSAFE,
             )

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cbfgen.arrays import Array
+from cbfgen.findings import Finding, Severity
 from cbfgen.learning.labels.labels import Labels, Steps, window_weights, windowed
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.problem import Problem
@@ -46,7 +47,7 @@ class _Shape:
 
 
 @dataclass(frozen=True)
-class _Finding:
+class _Saturation:
     shape: _Shape
     bound: float
     explained: float
@@ -54,7 +55,7 @@ class _Finding:
     """The regressor, for each label and channel."""
 
 
-def saturation_warnings(problem: Problem, steps: Steps, window: float) -> list[str]:
+def saturation_warnings(problem: Problem, steps: Steps, window: float) -> list[Finding]:
     """For each region in which inputs saturate, the constraint that keeps the filter from counting on more."""
     labels, weights, warnings = windowed(problem, steps, window), window_weights(steps, window), []
     for index, region in enumerate(problem.regions.names):
@@ -65,9 +66,13 @@ def saturation_warnings(problem: Problem, steps: Steps, window: float) -> list[s
             is_alone = len(problem.regions.names) == 1
             where, key = ("", "") if is_alone else (f" in region '{region}'", f' and region = "{region}"')
             warnings.append(
-                f"the input saturates{where}: where {rule} does not hold, the logs show little or no further effect. "
-                "The filter would count on an effect that it cannot get. "
-                f'Add a table [constraints.NAME] with rule = "{rule}"{key}.'
+                Finding(
+                    f"the input saturates{where}: where {rule} does not hold, the logs show little or no further "
+                    "effect. The filter would count on an effect that it cannot get.",
+                    f'Add a table [constraints.NAME] with rule = "{rule}"{key}.',
+                    "constraints",
+                    Severity.UNSAFE,
+                )
             )
     return warnings
 
@@ -89,9 +94,9 @@ class _Search:
         gains = problem.evaluator([gain for channel in problem.channels for gain in channel.derivative[1:]])
         self.gains = gains(self.labels.x).reshape(len(rows), len(problem.channels), len(problem.inputs))
 
-    def findings(self) -> list[_Finding]:
+    def findings(self) -> list[_Saturation]:
         """The best saturation, then the best beside it, and so on."""
-        found: list[_Finding] = []
+        found: list[_Saturation] = []
         if (
             len(self.labels) < 2 * _FEWEST_LABELS + len(self.problem.variables)
             or not np.isfinite(self.gains).all()
@@ -126,7 +131,9 @@ class _Search:
         by_bound = (self.weights @ excess).reshape(len(self.labels), len(bounds), len(chosen))
         return bounds, np.einsum("nci,nbi->ncb", self.gains[:, :, chosen], by_bound)
 
-    def _judge(self, shape: _Shape, bounds: Array, effects: Array, known: list[_Finding]) -> _Finding | None:
+    def _judge(
+        self, shape: _Shape, bounds: Array, effects: Array, known: list[_Saturation]
+    ) -> _Saturation | None:
         best, labels = None, self.labels
         for channel in range(effects.shape[1] if len(bounds) else 0):
             driven = self.gains[:, channel] * labels.u
@@ -151,7 +158,7 @@ class _Search:
             is_saturated = gain > 0 and gain + slopes[at] < _MOST_GAIN_LEFT * gain
             matters = lost > _LEAST_LOST * gain * np.linalg.norm(driven[:, own])
             if is_saturated and matters and explained[at] > (best.explained if best else _LEAST_EXPLAINED):
-                best = _Finding(shape, float(bounds[at]), float(explained[at]), effects[:, :, at])
+                best = _Saturation(shape, float(bounds[at]), float(explained[at]), effects[:, :, at])
         return best
 
 

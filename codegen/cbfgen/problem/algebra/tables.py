@@ -39,9 +39,9 @@ def interpolated(arguments: Sequence[Listed]) -> sp.Expr:
 
 
 def _marks(points: Listed) -> list[float]:
-    if len(points) < 2 or not all(isinstance(point, sp.Expr) and point.is_number for point in points):
+    marks = [float(point) for point in points if not isinstance(point, list) and point.is_number]
+    if len(marks) < max(len(points), 2):
         raise ExpressionError(f"the points of interp() must be two or more constants. {_FORMS}")
-    marks = [float(point) for point in points]
     for before, after in pairwise(marks):
         if not before < after:
             raise ExpressionError(

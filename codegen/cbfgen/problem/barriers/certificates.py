@@ -37,7 +37,8 @@ Affine = tuple[sp.Expr, ...]
 class Certificate:
     """A barrier h, or a goal V treated as the barrier -V. It asks d(top)/dt + decay >= 0."""
 
-    name: str
+    table: str
+    """The name of the table that states it."""
     text: str
     levels: tuple[sp.Expr, ...]
     """h, then each psi, without the margin. All are non-negative in the safe set."""
@@ -56,6 +57,20 @@ class Certificate:
     """The part of `derivative[0]` that is due to the signals' rates."""
     has_sharp_centre: bool = False
     """Whether h holds a norm at whose zero the machine may be."""
+    piece: int = 0
+    """Which of the smooth pieces of h it is."""
+    rows: tuple[int, ...] = ()
+    """For a member of a family, its row of each group."""
+
+    @property
+    def name(self) -> str:
+        """TABLE, then :PIECE from the second piece on, and then .ROW for each group. Both count from 1."""
+        return piece_name(self.table, self.piece) + "".join(f".{row + 1}" for row in self.rows)
+
+    @property
+    def stated_name(self) -> str:
+        """What its pieces are called together."""
+        return self.table + "".join(f".{row + 1}" for row in self.rows)
 
     @property
     def is_plain(self) -> bool:
@@ -195,8 +210,12 @@ class Flow:
         )
 
 
+def piece_name(table: str, piece: int) -> str:
+    return f"{table}:{piece + 1}" if piece else table
+
+
 def derive(
-    name: str,
+    table: str,
     text: str,
     value: sp.Expr,
     alphas: Sequence[ClassK],
@@ -223,7 +242,7 @@ def derive(
     top = (ladder(value - margin) if margin else levels)[-1]
     gradient = flow.gradient(top)
     return Certificate(
-        name,
+        table,
         text,
         tuple(levels),
         top,

@@ -6,11 +6,12 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array, Mask
+from cbfgen.findings import Finding, Severity
 from cbfgen.problem.algebra.functions import JUMPS, KINKS
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.algebra.numeric import Evaluator, crossings, runge_kutta, vectorised
 from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow
-from cbfgen.problem.barriers.pieces import has_harmful_kink, stated_name
+from cbfgen.problem.barriers.pieces import has_harmful_kink
 from cbfgen.problem.variables import Variable, describe, sample, with_full_slots
 
 _PROBES = 512
@@ -35,13 +36,13 @@ def initial_slope(alpha: ClassK) -> float:
     return float(vectorised([alpha(level)], [level])(np.array([small]))[0] / small)
 
 
-def form_warnings(barriers: Sequence[Certificate], flow: Flow, dt: float) -> Iterator[str]:
+def form_warnings(barriers: Sequence[Certificate], flow: Flow, dt: float) -> Iterator[Finding]:
     """What follows from the expressions alone, once for each kind. A family's template will do for its members."""
     still = [signal for signal in flow.signals if signal.symbol not in dict(flow.rates)]
     in_h, unforeseen = list[tuple[str, str]](), list[tuple[str, str]]()
     for barrier in barriers:
         name, of_h, of_top = (
-            stated_name(barrier.name),
+            barrier.stated_name,
             symbols_in(barrier.levels[:1]),
             symbols_in([barrier.top]),
         )
@@ -49,21 +50,30 @@ def form_warnings(barriers: Sequence[Certificate], flow: Flow, dt: float) -> Ite
         unforeseen += [(name, signal.name) for signal in still if signal.symbol in of_top - of_h]
     if in_h:
         name, signal = in_h[0]
-        yield (
-            f"barrier '{name}' depends on the signal '{signal}', which is taken to stand still. If it moves, give its "
-            f'derivative under [rates]; {signal} = "0" says that it does not.{_likewise([s for _, s in in_h])}'
+        yield Finding(
+            f"barrier '{name}' depends on the signal '{signal}', which is taken to stand still.",
+            f'If it moves, give its derivative under [rates]; {signal} = "0" says that it does '
+            f"not.{_likewise([s for _, s in in_h])}",
+            f"signals.{signal}",
+            Severity.UNSAFE,
         )
     if unforeseen:
         name, signal = unforeseen[0]
-        yield (
-            f"barrier '{name}' does not foresee changes in '{signal}'. If they are quick, give its derivative under "
-            f"[rates], or allow for them with `margin`.{_likewise([s for _, s in unforeseen])}"
+        yield Finding(
+            f"barrier '{name}' does not foresee changes in '{signal}'.",
+            "If they are quick, give its derivative under [rates], or allow for them with "
+            f"`margin`.{_likewise([s for _, s in unforeseen])}",
+            f"signals.{signal}",
+            Severity.UNSAFE,
         )
-    rates = {stated_name(barrier.name): _fastest_rate(barrier) for barrier in barriers}
+    rates = {barrier.stated_name: _fastest_rate(barrier) for barrier in barriers}
     if hasty := [name for name, rate in rates.items() if rate * dt > 1 + _SAME]:
-        yield (
-            f"barrier '{hasty[0]}': with a rate of {rates[hasty[0]]:g} and dt = {dt:g}, one step can overshoot the "
-            f"barrier. Keep the rate well below {1 / dt:g}, or shorten dt.{_likewise(hasty)}"
+        yield Finding(
+            f"barrier '{hasty[0]}': with a rate of {rates[hasty[0]]:g} and dt = {dt:g}, one step can overshoot "
+            "the barrier.",
+            f"Keep the rate well below {1 / dt:g}, or shorten dt.{_likewise(hasty)}",
+            f"barriers.{hasty[0]}",
+            Severity.UNSAFE,
         )
 
 
@@ -80,7 +90,7 @@ def _likewise(names: Sequence[str]) -> str:
 
 def behaviour_warnings(
     barriers: Sequence[Certificate], flow: Flow, inputs: Sequence[Variable], dt: float
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """What the nominal model shows at sample states."""
     examined = barriers[:_MOST_EXAMINED]
     heights = _evaluator([barrier.levels[0] for barrier in examined], flow)
@@ -93,42 +103,50 @@ def behaviour_warnings(
         if barrier.is_plain:
             continue
         for late in _late_inputs(barrier, flow, inputs):
-            yield (
-                f"the input '{late}' cannot help barrier '{stated_name(barrier.name)}': it acts on h only through a "
-                "later derivative than another input does, so the filter never uses it. For a vehicle that steers, "
-                "state h for a look-ahead point a short way d in front of it, at x + d*cos(heading) and "
-                "y + d*sin(heading)."
+            yield Finding(
+                f"the input '{late}' cannot help barrier '{barrier.stated_name}': it acts on h only "
+                "through a later derivative than another input does, so the filter never uses it.",
+                "For a vehicle that steers, state h for a look-ahead point a short way d in front of it, at x "
+                "+ d*cos(heading) and y + d*sin(heading).",
+                f"barriers.{barrier.table}",
+                Severity.COSTLY,
             )
         if _fastest_rate(barrier) * dt <= 1 + _SAME:
             x = _states(flow)
             yield from _long_period(barrier, flow, inputs, dt, x[is_safe(x)])
 
 
-def _rough_places(barrier: Certificate, flow: Flow, is_safe: Callable[[Array], Mask]) -> Iterator[str]:
+def _rough_places(barrier: Certificate, flow: Flow, is_safe: Callable[[Array], Mask]) -> Iterator[Finding]:
     """Where h jumps, or its slope does."""
-    name, variables = stated_name(barrier.name), flow.states + flow.signals
+    name, variables = barrier.stated_name, flow.states + flow.signals
     height, x = _evaluator(barrier.levels[:1], flow), _states(flow)
     below, above = crossings(height, x)
     usual = np.median(np.abs(np.nan_to_num(height(x))))
     if len(jumps := above[is_safe(above) & ((height(above) - height(below))[:, 0] > _JUMP * usual)]):
-        yield (
-            f"h of barrier '{name}' jumps from safe to unsafe at {describe(variables, jumps[0], digits=3)}, as atan2 "
-            "does at a half turn and a quotient at its pole. The filter cannot see that coming. Write h without the "
-            "jump: compare cosines in place of angles, or multiply the quotient out."
+        yield Finding(
+            f"h of barrier '{name}' jumps from safe to unsafe at {describe(variables, jumps[0], digits=3)}, as "
+            "atan2 does at a half turn and a quotient at its pole. The filter cannot see that coming.",
+            "Write h without the jump: compare cosines in place of angles, or multiply the quotient out.",
+            f"barriers.{barrier.table}",
+            Severity.UNSAFE,
         )
     if barrier.is_plain:
         return
     if has_harmful_kink(barrier.levels[0], variables) or _has_rough_lower_derivative(barrier, flow):
-        yield (
-            f"barrier '{name}' has a kink or jump (abs, min, max or sign) that cannot be split into smooth sides, "
-            "and across which the guarantee does not hold. Round it off, as with tanh or hypot, or state each side "
-            "as a barrier of its own."
+        yield Finding(
+            f"barrier '{name}' has a kink or jump (abs, min, max or sign) that cannot be split into smooth "
+            "sides, and across which the guarantee does not hold.",
+            "Round it off, as with tanh or hypot, or state each side as a barrier of its own.",
+            f"barriers.{barrier.table}",
+            Severity.UNSAFE,
         )
     if barrier.has_sharp_centre and len(barrier.levels) > 1:
-        yield (
-            f"h of barrier '{name}' contains a norm that is zero at some safe state. Its curvature has no bound there, "
-            "so the filter can be infeasible as the machine passes close by. Use the square: r**2 - x**2 - y**2 for "
-            "r - hypot(x, y)."
+        yield Finding(
+            f"h of barrier '{name}' contains a norm that is zero at some safe state. Its curvature has no bound "
+            "there, so the filter can be infeasible as the machine passes close by.",
+            "Use the square: r**2 - x**2 - y**2 for r - hypot(x, y).",
+            f"barriers.{barrier.table}",
+            Severity.COSTLY,
         )
 
 
@@ -159,7 +177,7 @@ def _late_inputs(barrier: Certificate, flow: Flow, inputs: Sequence[Variable]) -
 
 def _long_period(
     barrier: Certificate, flow: Flow, inputs: Sequence[Variable], dt: float, x: Array
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """Whether an input that the cone admits at one of the states `x`, held for a period, takes h well below zero."""
     low, high = np.array([(u.low, u.high) for u in inputs]).T
     ends = np.where(np.random.default_rng(0).random((len(x), len(inputs))) < 0.5, low, high)
@@ -181,11 +199,13 @@ def _long_period(
             (dt / 2**k for k in range(1, _MOST_HALVINGS) if ends_at(dt / 2**k).min() >= deep / 10), None
         )
     worst = int(reached.argmin())
-    yield (
-        f"the period dt = {dt:g} is too long for barrier '{stated_name(barrier.name)}': at "
-        f"{describe(flow.states, x[worst, : len(flow.states)], digits=3)} it admits {describe(inputs, y[worst, 1:])}, "
-        f"which takes h to {reached[worst]:.2g} within one period. "
-        f"{f'Shorten dt to {shorter:.2g}, or narrow' if shorter else 'Narrow'} the inputs' limits."
+    yield Finding(
+        f"the period dt = {dt:g} is too long for barrier '{barrier.stated_name}': at "
+        f"{describe(flow.states, x[worst, : len(flow.states)], digits=3)} it admits "
+        f"{describe(inputs, y[worst, 1:])}, which takes h to {reached[worst]:.2g} within one period.",
+        f"{f'Shorten dt to {shorter:.2g}, or narrow' if shorter else 'Narrow'} the inputs' limits.",
+        "dt",
+        Severity.UNSAFE,
     )
 
 

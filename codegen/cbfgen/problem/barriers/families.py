@@ -101,7 +101,7 @@ class Family:
             values = atoms_of(nodes, kinds)
             member = replace(
                 template,
-                name=".".join([template.name, *(str(index + 1) for index, _ in choice)]),
+                rows=tuple(index for index, _ in choice),
                 levels=values[:depth],
                 top=values[depth],
                 decay=values[depth + 1],

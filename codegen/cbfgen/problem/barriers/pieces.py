@@ -4,7 +4,6 @@
 becomes a barrier. The same goes for a subtracted `max` or `abs`, however they are nested or summed.
 """
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,16 +25,6 @@ _ACROSS, _SLOPE_DROP = 1e-6, 1e-3
 # Added under the root of a norm, so that its gradient is zero at zero, and not 0/0. A Euclidean norm grows by 1e-10 at
 # most, and float32 still holds this number to the power -3/2.
 _UNDER_THE_ROOT = 1e-20
-
-
-def piece_name(name: str, index: int) -> str:
-    """The first piece has the barrier's own name, and the others NAME:2, NAME:3 and so on."""
-    return f"{name}:{index + 1}" if index else name
-
-
-def stated_name(name: str) -> str:
-    """The name of the barrier that a piece is of."""
-    return re.sub(r":\d+", "", name)
 
 
 def smooth_pieces(h: sp.Expr, variables: Sequence[Variable]) -> list[sp.Expr]:

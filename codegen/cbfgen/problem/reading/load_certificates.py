@@ -9,8 +9,8 @@ import sympy as sp
 from cbfgen.problem.algebra.functions import JUMPS, KINKS
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.algebra.tokens import ExpressionError
-from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow, derive, odd_extension
-from cbfgen.problem.barriers.pieces import piece_name, smooth_pieces, with_rounded_norms
+from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow, derive, odd_extension, piece_name
+from cbfgen.problem.barriers.pieces import smooth_pieces, with_rounded_norms
 from cbfgen.problem.reading.schema import BarrierTable, GoalTable, ProblemFile, RateTable
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.variables import Variable, sample
@@ -65,7 +65,7 @@ def load_certificates(
         degrees = [_degree(flow, piece, is_whole=len(pieces) == 1) for piece in rounded]
         if weight is None and table.is_plain:
             return [
-                derive(piece_name(name, index), str(text), piece, (), flow, margin=margin, weight=None)
+                replace(derive(name, str(text), piece, (), flow, margin=margin, weight=None), piece=index)
                 for index, piece in enumerate(rounded)
             ]
         shapes = _shapes(scope, flow, table, keys, max(degrees))
@@ -77,11 +77,11 @@ def load_certificates(
             own = shapes[len(shapes) - degree :]
             if derived := scope.document.derived_alphas.get(piece_name(name, index)):
                 own = [scope.defining({"h": _LEVEL}).expression(alpha, *keys, "rate") for alpha in derived]
-            certificate = derive(
-                piece_name(name, index), str(text), piece, _odd(own), flow, margin=margin, weight=weight
-            )
+            certificate = derive(name, str(text), piece, _odd(own), flow, margin=margin, weight=weight)
             typical = _odd([shape.xreplace(middles) for shape in own])
-            found.append(replace(certificate, alphas=typical, has_sharp_centre=piece != pieces[index]))
+            found.append(
+                replace(certificate, alphas=typical, piece=index, has_sharp_centre=piece != pieces[index])
+            )
         return found
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array
+from cbfgen.findings import Finding, Severity
 from cbfgen.problem.algebra.conditions import Condition, Positive
 from cbfgen.problem.algebra.numeric import Evaluator, vectorised
 from cbfgen.problem.barriers.certificates import Affine
@@ -136,7 +137,7 @@ def load_constraints(
     return Constraints(tuple(listed), regions, len(inputs))
 
 
-def fallback_warnings(constraints: Constraints, fallback: Evaluator) -> list[str]:
+def fallback_warnings(constraints: Constraints, fallback: Evaluator) -> list[Finding]:
     """The fallback is given where no constraint can be evaluated, so nothing but the user keeps it within them."""
     if not constraints:
         return []
@@ -144,9 +145,13 @@ def fallback_warnings(constraints: Constraints, fallback: Evaluator) -> list[str
     x = sample(variables, _SAMPLES)
     broken = constraints.margins(x, fallback(x)) < -_ON_BORDER
     return [
-        f"the fallback input breaks the constraint '{constraints.listed[index].text}' at "
-        f"{describe(variables, x[row])}. It is given unchecked on BAD_INPUT, NO_REGION and NOT_CONVERGED. "
-        "Under [fallback], choose an input that keeps the constraint, or handle those statuses in the caller."
+        Finding(
+            f"the fallback input breaks the constraint '{constraints.listed[index].text}' at "
+            f"{describe(variables, x[row])}. It is given unchecked on BAD_INPUT, NO_REGION and NOT_CONVERGED.",
+            "Under [fallback], choose an input that keeps the constraint, or handle those statuses in the caller.",
+            "fallback",
+            Severity.UNSAFE,
+        )
         for row, index in np.argwhere(broken)[:1]
     ]
 

@@ -9,7 +9,6 @@ import sympy as sp
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.barriers.certificates import Certificate, Flow
-from cbfgen.problem.barriers.pieces import stated_name
 from cbfgen.problem.reading.document import Document
 from cbfgen.problem.variables import Variable, sample, with_full_slots
 
@@ -34,9 +33,9 @@ def check_wraps(document: Document, barriers: Sequence[Certificate], flow: Flow)
         sizes = np.nanmax(np.abs(heights(states)), axis=0, initial=0)
         jumps = (np.abs(sides[0] - sides[1]) > _WRAP_JUMP * sizes)[is_reached].any(axis=0)
         for barrier in (barrier for barrier, jump in zip(barriers, jumps, strict=True) if jump):
-            pieces = [b.levels[0] for b in barriers if stated_name(b.name) == stated_name(barrier.name)]
+            pieces = [b.levels[0] for b in barriers if b.stated_name == barrier.stated_name]
             raise document.error(
-                ("barriers", stated_name(barrier.name), "h"),
+                ("barriers", barrier.table, "h"),
                 f"h jumps where '{variable.name}' wraps from {variable.high:.4g} to {variable.low:.4g}, so the filter "
                 f"would lose the limit there. {_cosine_form(pieces, variable)} For a limit on the number "
                 f"of turns, take '{variable.name}' out of `periodic`.",
