@@ -13,7 +13,7 @@ from cbfgen.figures import save_figure
 from cbfgen.simulation.closed_loop import Trajectory, drive
 from cbfgen.simulation.plant import Simulator
 from cbfgen_runtime import load
-from common import ROOT, example
+from common import ROOT, rated_example
 
 CHANGE_TIME = 7.0
 WEAKENING = 0.25
@@ -42,7 +42,7 @@ def run(problem, safety_filter):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        assert cbfgen.learn(example("cart"), folder)["passed"]
+        assert cbfgen.learn(rated_example("cart"), folder)["passed"]
         problem, bundle = cbfgen.load_model(folder).problem, load(folder)
     (plain, _), (online, off_model) = run(problem, bundle), run(problem, bundle.online())
     figure = Figure(figsize=(8, 3.4), layout="constrained")

@@ -15,6 +15,14 @@ def example(name):
     return tomllib.loads((ROOT / "examples" / name / "problem.toml").read_text())
 
 
+def rated_example(name):
+    """As `example`, but the cart has the rate with which the online step's figures were measured."""
+    problem = example(name)
+    if name == "cart":
+        problem["barriers"]["buffer"]["rate"] = [4, 4]
+    return problem
+
+
 def filter_of(model, **options):
     return compile_files(bundle_files(model, Options(**options)))
 

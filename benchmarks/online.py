@@ -17,7 +17,7 @@ import cbfgen
 from cbfgen.emit.bundle import bundle_files
 from cbfgen.emit.options import Options
 from cbfgen_runtime.compiler import shared_library
-from common import driven, example, filter_of, header, row
+from common import driven, filter_of, header, rated_example, row
 
 EXAMPLES = ("cart", "pendulum", "model_car", "robot", "arm", "quadrotor")
 PERIODS = 1_000_000
@@ -27,7 +27,7 @@ def learned(name):
     if Path(name, "manifest.json").is_file():
         return cbfgen.load_model(name)
     with tempfile.TemporaryDirectory() as folder:
-        assert cbfgen.learn(example(name), folder)["passed"]
+        assert cbfgen.learn(rated_example(name), folder)["passed"]
         return cbfgen.load_model(folder)
 
 

@@ -14,10 +14,10 @@ from .logs.describe import describe_logs
 from .problem.load import load_problem
 from .problem.problem import Problem
 from .reporting.page import report
-from .simulation.closed_loop import simulate
 from .simulation.compare import compare
 from .simulation.demo import demo
 from .simulation.episodes import learn
+from .simulation.simulate import simulate
 
 __all__ = [
     "CbfgenError",

@@ -113,37 +113,26 @@ class LookAhead:
     def answers(self, x: Array, cases: Sequence[Case], past: Past | None = None) -> list[Answer]:
         """The states `x` are where the rollouts start."""
         model, backup = self.model, self.backup
-        firsts = [case.solve(model) for case in cases]
-        first = np.array([found.u for found, _ in firsts])
+        first = np.array([case.solve(model)[0].u for case in cases])
         low, high = np.array([(case.program.lower, case.program.upper) for case in cases]).swapaxes(0, 1)
-        ranges = np.minimum(high - low, backup.anchor.sizes)
-        passed, retreats = np.full(len(x), np.nan), []
+        ranges, retreats = np.minimum(high - low, backup.anchor.sizes), []
         for law in backup.laws:
             own = self.rollouts.own_input(backup, law, x, past)
             own = np.clip(np.where(np.isfinite(own), own, model.problem.fallback_at(x)), low, high)
-            found = self.roll(law, x, first, past)
-            change = np.einsum("nkbi,ni->nkb", found.slope, own - first)
-            is_clear = (found.spare >= 0) & (demands.SPARE_SHARE * (found.spare + change) >= change)
-            is_first = np.isnan(passed) & is_clear.all(axis=(1, 2)) & (found.least >= 0)
-            passed[is_first] = found.least[is_first]
             retreats.append(_Retreat(own, self.roll(law, x, own, past), first, ranges))
         best = np.argmax([retreat.worth for retreat in retreats], axis=0)
-
-        seconds = [
-            case.solve(model, retreats[best[n]].cones(n)) if np.isnan(passed[n]) else firsts[n]
-            for n, case in enumerate(cases)
+        solved = [case.solve(model, retreats[best[n]].cones(n)) for n, case in enumerate(cases)]
+        tried = self.roll(backup.laws[best], x, np.array([found.u for found, _ in solved]), past)
+        return [
+            self._settle(
+                case,
+                Answer(found, self._barrier(case, place, retreats[best[n]], n)),
+                tried,
+                retreats[best[n]],
+                n,
+            )
+            for n, (case, (found, place)) in enumerate(zip(cases, solved, strict=True))
         ]
-        tried = self.roll(backup.laws[best], x, np.array([found.u for found, _ in seconds]), past)
-        answers = []
-        for n, (case, (solved, place)) in enumerate(zip(cases, seconds, strict=True)):
-            barrier = self._barrier(case, place, retreats[best[n]], n)
-            if firsts[n][0].status == Status.NOT_CONVERGED:
-                answers.append(Answer(firsts[n][0], None))
-            elif np.isnan(passed[n]):
-                answers.append(self._settle(case, Answer(solved, barrier), tried, retreats[best[n]], n))
-            else:
-                answers.append(Answer(solved._replace(margin=min(solved.margin, float(passed[n]))), barrier))
-        return answers
 
     def _barrier(self, case: Case, place: int | None, retreat: "_Retreat", n: int) -> int | None:
         problem = self.model.problem

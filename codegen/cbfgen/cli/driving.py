@@ -29,14 +29,15 @@ def simulate(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="LOG", help="The CSV log to write.")
     ] = None,
+    animation: Annotated[Path | None, typer.Option(metavar="GIF", help="Draw the run in this file.")] = None,
     seed: Seed = 0,
     as_json: JsonFlag = False,
 ) -> None:
     """Drive the problem's plant with the compiled filter."""
     from cbfgen.cli.runs import run_lines
-    from cbfgen.simulation.closed_loop import simulate
+    from cbfgen.simulation.simulate import simulate
 
-    result = simulate(directory, seed=seed, log=output)
+    result = simulate(directory, seed=seed, log=output, animation=animation)
     lines = list(run_lines(result))
     if why := result["first_infeasible"]:
         lines.append(f"the first infeasible step was at {why['time']:g} s: {why['message']}")

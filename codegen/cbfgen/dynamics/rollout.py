@@ -14,9 +14,9 @@ from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.model import Model, coordinates
 from cbfgen.problem.variables import wrap
 
-# The band is found anew in each of the first strides, where the state changes most, and then in every third.
+# The band is found anew in these strides, where a transient dies away, and then in every fifth.
 # Kernels are evaluated in every stride.
-_FIRST_STRIDES, _LATER_EVERY = 7, 3
+_FIRST_STRIDES, _LATER_EVERY = (0, 1, 2, 4, 7, 11), 5
 # Keeps the weight of a stride with no push above zero.
 LEAST_SIZE = 1e-9
 # A region's border is found within a stride by this many bisections.
@@ -83,7 +83,10 @@ class Knot(NamedTuple):
 
 def refreshing(strides: int, *, always: bool) -> list[bool]:
     """For each stride, whether the GPs are evaluated anew."""
-    return [always or k < _FIRST_STRIDES or (k - _FIRST_STRIDES) % _LATER_EVERY == 1 for k in range(strides)]
+    last = _FIRST_STRIDES[-1]
+    return [
+        always or k in _FIRST_STRIDES or (k > last and (k - last) % _LATER_EVERY == 0) for k in range(strides)
+    ]
 
 
 class Rollouts:

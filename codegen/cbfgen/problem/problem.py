@@ -77,8 +77,8 @@ class Plant:
     """The actuator's dead time and time constant in seconds, for each input."""
     dynamics: tuple[tuple[sp.Expr, ...], ...]
     """For each region, the derivative of each state."""
-    scene: Mapping[str, sp.Expr]
-    """For pictures: where each body is along a line."""
+    scene: Mapping[str, tuple[sp.Expr, ...]]
+    """For pictures: where each body is, along a line or in a plane."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +13,12 @@ from cbfgen.arrays import Array
 from cbfgen.checking.feasibility import Explanation, explain
 from cbfgen.errors import CbfgenError
 from cbfgen.files import write_file
-from cbfgen.learning.model_file import load_model
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, MOST_FALLBACK_SHARE, Outcome, find_stall
-from cbfgen.simulation.plant import Dynamics, Simulator
-from cbfgen_runtime import Filter, OnlineResult, Status, load
+from cbfgen.simulation.plant import Simulator
+from cbfgen_runtime import Filter, OnlineResult, Status
 from cbfgen_runtime.filter import for_new_run
 from cbfgen_runtime.manifest import has_online_step
 from cbfgen_runtime.record import unused_names
@@ -33,7 +31,7 @@ VIOLATION = 1e-9
 _ONLINE_CAUSE = (
     "the actuator is too weak: within its limits and its slew limit, no input keeps the barriers once the online "
     "filter allows for its margin and for the model's present error. "
-    "Lower the barrier's rate so that it acts earlier, or raise those limits."
+    "Raise those limits, or if the barrier has a rate, lower it so that it acts earlier."
 )
 
 
@@ -198,39 +196,6 @@ class InfeasibleStep(Explanation):
 class Simulation(Outcome):
     off_model_steps: int
     first_infeasible: InfeasibleStep | None
-
-
-def simulate(
-    directory: str | os.PathLike[str],
-    *,
-    plant: Dynamics | None = None,
-    seed: int = 0,
-    log: str | os.PathLike[str] | None = None,
-) -> Simulation:
-    """Drive [plant] with a bundle's compiled filter: with its online step, if it has one.
-
-    Args:
-        directory: the bundle.
-        plant: `plant(t, x, u)` gives the states' derivatives, in place of those in [plant]. `u` is the acting input.
-        seed: of the sensor noise.
-        log: a CSV file to write the run to.
-
-    Returns:
-        Whether the run was `safe`, its lowest h, its statuses, and the cause of its first infeasible step.
-    """
-    safety_filter, problem = load(directory), load_model(directory).problem
-    controller = Compiled(safety_filter)
-    trajectory = Trajectory(problem, list(drive(Simulator(problem, plant), controller, seed=seed)))
-    if log is not None:
-        trajectory.write(Path(log))
-    stuck = controller.first_infeasible
-    return {
-        **trajectory.outcome(),
-        "off_model_steps": controller.off_model_steps,
-        "first_infeasible": None
-        if stuck is None
-        else {"time": stuck[0], **why_infeasible(safety_filter, stuck[1])},
-    }
 
 
 def why_infeasible(safety_filter: Filter, x: Array) -> Explanation:

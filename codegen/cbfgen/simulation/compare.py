@@ -10,6 +10,7 @@ import numpy as np
 from cbfgen.checking.feasible_map import variable_index
 from cbfgen.emit.bundle import bundle_files, compile_files
 from cbfgen.emit.options import Options
+from cbfgen.errors import ProblemError
 from cbfgen.figures import check_figure_path, save_figure
 from cbfgen.files import check_replaceable, to_json, write_file
 from cbfgen.fitting.fit import fit_runs
@@ -77,6 +78,11 @@ def compare(
         What compare.json holds: each controller's run, and how much data the GPs had.
     """
     problem, folder = _with_gp_stated(load_problem(problem)), Path(directory)
+    if problem.looks_ahead:
+        raise ProblemError(
+            f"{problem.source}: compare is the paper's experiment, whose oracle needs a rate for every barrier, and "
+            f"'{problem.barriers[problem.plain_barriers[0]].table}' has none. Give it one, or use `cbfgen learn`."
+        )
     for name in states:
         variable_index(problem, name, "--state")
     check_replaceable(folder / "compare.json", b'"controllers"', "an earlier comparison")

@@ -18,6 +18,7 @@ LOOKS = {
     "nominal": ("nominal QP", "#D55E00", "-"),
     "single_gp": ("single GP", "#E69F00", "-"),
     "piecewise_gp": ("piecewise GP", "#0072B2", "-"),
+    "filter": ("filtered", "#0072B2", "-"),
     "oracle": ("oracle", "#000000", (0, (3, 3))),
 }
 _SHADES = ("#CFE8F7", "#EBDCF0", "#FBEFC9", "#DDEEDD", "#E6E6E6")

@@ -1,7 +1,7 @@
 """Runs drawn as bodies on a line, one lane for each controller: snapshots and an animation.
 
-The bodies are those of [plant] scene. Without one, a [robot] is drawn as itself, and any other machine
-at its smallest h from the limit.
+The bodies are those of [plant] scene, which may also place them in a plane. Without one, a [robot] is drawn as
+itself, and any other machine at its smallest h from the limit.
 """
 
 import io
@@ -19,6 +19,7 @@ from cbfgen.figures import MARK, check_figure_path
 from cbfgen.files import write_file
 from cbfgen.simulation.closed_loop import Trajectory
 from cbfgen.simulation.panels import LOOKS, SAFE, UNSAFE, shade_regions
+from cbfgen.simulation.plane_scene import plane_views
 from cbfgen.simulation.robot_scene import Move, robot_views
 
 _FRAMES = 100
@@ -40,8 +41,8 @@ def snapshots(runs: Mapping[str, Trajectory]) -> Figure:
     closest = {
         name: int(np.nan_to_num(run["h"].min(axis=1), nan=np.inf).argmin()) for name, run in runs.items()
     }
-    if _is_robot(runs):
-        figure, moves = robot_views(runs)
+    if views := _views(runs):
+        figure, moves = views
         for move, step in zip(moves, closest.values(), strict=True):
             move(step)
         figure.suptitle("Closest approach")
@@ -59,7 +60,7 @@ def snapshots(runs: Mapping[str, Trajectory]) -> Figure:
 
 def save_animation(runs: Mapping[str, Trajectory], path: Path) -> None:
     check_figure_path(path)
-    figure, moves = robot_views(runs) if _is_robot(runs) else _whole_lanes(runs)
+    figure, moves = _views(runs) or _whole_lanes(runs)
     canvas, frames = FigureCanvasAgg(figure), []
     for step in np.linspace(0, max(len(run.samples) for run in runs.values()) - 1, _FRAMES).astype(int):
         for move, run in zip(moves, runs.values(), strict=True):
@@ -76,9 +77,13 @@ def save_animation(runs: Mapping[str, Trajectory], path: Path) -> None:
     write_file(path, content.getvalue())
 
 
-def _is_robot(runs: Mapping[str, Trajectory]) -> bool:
+def _views(runs: Mapping[str, Trajectory]) -> tuple[Figure, list[Move]] | None:
+    """None where the runs are drawn in lanes."""
     problem = next(iter(runs.values())).problem
-    return problem.robot is not None and not (problem.plant and problem.plant.scene)
+    places = list(problem.plant.scene.values()) if problem.plant else []
+    if places and len(places[0]) > 1:
+        return plane_views(runs)
+    return robot_views(runs) if problem.robot is not None and not places else None
 
 
 def _whole_lanes(runs: Mapping[str, Trajectory]) -> tuple[Figure, list[Move]]:
@@ -100,7 +105,7 @@ def _places(run: Trajectory) -> tuple[list[str], Array]:
     scene = run.problem.plant.scene if run.problem.plant else {}
     if scene:
         return list(scene), np.nan_to_num(
-            run.problem.evaluator(list(scene.values()))(run["x"]), posinf=0, neginf=0
+            run.problem.evaluator([place for (place,) in scene.values()])(run["x"]), posinf=0, neginf=0
         )
     least = np.nan_to_num(run["h"].min(axis=1), posinf=0, neginf=0)
     return ["smallest h", "limit"], np.column_stack([least, 0 * least])

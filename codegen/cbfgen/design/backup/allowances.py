@@ -18,7 +18,7 @@ _NEAR, _TOLERANCE = 0.1, 1e-3
 # Even an exact machine keeps this share of each scale, so that rounding cannot take it across.
 LEAST_RESERVE = 1e-3
 # Online, the filter plans to stop with this share of its way to spare, since the brakes may fail by that much.
-CAUTION = 0.5
+CAUTION = 0.3
 # A reserve is measured on the starts whose room is below this share of the scale.
 _CLOSE = 0.2
 # A scale is the median of h, which ranges about twice as far.

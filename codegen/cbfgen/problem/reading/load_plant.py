@@ -57,6 +57,10 @@ def load_plant(
         given = by_input(scope, getattr(table, key), [u.name for u in inputs], "plant", key)
         return tuple(value or 0.0 for value in given)
 
+    if {len(place) for place in table.scene.values()} not in (set(), {1}, {2}):
+        raise scope.document.error(
+            ("plant", "scene"), "give every body one place along a line, or every body a pair [across, up]."
+        )
     return Plant(
         time=_TIME,
         start=tuple(scope.constant(table.start[name], "plant", "start", name) for name in file.states),
@@ -76,7 +80,9 @@ def load_plant(
         lag=seconds("lag"),
         dynamics=tuple(_truth(timed, file, table, region, variables, inputs, robot) for region in regions),
         scene={
-            name: scope.including(variables).expression(place, "plant", "scene", name)
+            name: tuple(
+                scope.including(variables).expression(value, "plant", "scene", name) for value in place
+            )
             for name, place in table.scene.items()
         },
     )

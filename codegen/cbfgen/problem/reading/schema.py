@@ -182,7 +182,7 @@ class PlantTable(TruthTable):
     lag: Scalar | dict[str, Scalar] | None = None
     regions: dict[str, TruthTable] = {}
     groups: dict[str, list[dict[str, Scalar]]] = {}
-    scene: dict[Label, Scalar] = {}
+    scene: dict[Label, Scalars] = {}
 
 
 class ProblemFile(Table):
