@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 import cbfgen
+from look_ahead.machines import mixed_model
 from random_problems import random_model
 from support import ROOT, rippled_model, scalar_log, toy
 
@@ -111,6 +112,8 @@ def units(folder):
         "family-float32",
         "online",
         "nominal",
+        "ahead",
+        "ahead_mixed-float32",
     ],
 )
 def bundle(request, example_bundle, tmp_path_factory):
@@ -128,6 +131,10 @@ def bundle(request, example_bundle, tmp_path_factory):
         cbfgen.generate(rippled_model(), folder, **options)
     elif kind == "family":
         cbfgen.generate(cbfgen.fit(FAMILY, scalar_log(lambda x, u: 0.7 * u, steps=200)), folder, **options)
+    elif kind == "ahead":
+        cbfgen.generate(cbfgen.fit(toy(inputs={"u": [-3, 3]}, barriers={"floor": {"h": "x"}})), folder)
+    elif kind == "ahead_mixed":
+        cbfgen.generate(mixed_model(), folder, **options)
     elif kind == "shared":
         cbfgen.generate(random_model(7), folder, **options)
     else:

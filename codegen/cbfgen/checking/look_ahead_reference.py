@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbfgen.arrays import Array, Indices
+from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.checking.socp import ConeProgram, Solution
 from cbfgen.dynamics import demands
 from cbfgen.dynamics.rollout import Past, Residuals, Rollouts
@@ -66,7 +66,8 @@ class Outcome(NamedTuple):
     nearest: Indices
     """The plain barrier with the smallest row."""
     room: Array
-    spare: Array
+    usable: Array
+    """How much of each row a step may use."""
     slope: Array
 
 
@@ -107,8 +108,13 @@ class LookAhead:
             - demands.BAND_RESERVE * np.nan_to_num(band)
             - np.append(backup.reserves, demands.REST_RESERVE)
         )
-        spare[:, :, :count] -= backup.caution * np.maximum(first - room[:, :, :count], 0)
-        return Outcome(least, shortfall, scaled[:, :, :count].min(axis=1).argmin(axis=1), room, spare, slope)
+        spare[:, :, :count] -= backup.caution * np.fmax(first - (room + band)[:, :, :count], 0)
+        at_start = np.pad(
+            np.maximum(first, 0) - backup.reserves, ((0, 0), (0, 0), (0, 1)), constant_values=np.inf
+        )
+        with np.errstate(invalid="ignore"):
+            usable = spare - (1 - demands.SPARE_SHARE) * np.minimum(spare, at_start)
+        return Outcome(least, shortfall, scaled[:, :, :count].min(axis=1).argmin(axis=1), room, usable, slope)
 
     def answers(self, x: Array, cases: Sequence[Case], past: Past | None = None) -> list[Answer]:
         """The states `x` are where the rollouts start."""
@@ -122,17 +128,37 @@ class LookAhead:
             retreats.append(_Retreat(own, self.roll(law, x, own, past), first, ranges))
         best = np.argmax([retreat.worth for retreat in retreats], axis=0)
         solved = [case.solve(model, retreats[best[n]].cones(n)) for n, case in enumerate(cases)]
-        tried = self.roll(backup.laws[best], x, np.array([found.u for found, _ in solved]), past)
-        return [
-            self._settle(
-                case,
-                Answer(found, self._barrier(case, place, retreats[best[n]], n)),
-                tried,
-                retreats[best[n]],
-                n,
-            )
-            for n, (case, (found, place)) in enumerate(zip(cases, solved, strict=True))
-        ]
+        u, chosen = np.array([found.u for found, _ in solved]), [retreats[k] for k in best]
+        if model.problem.remainders:
+            u = self._moved_back(backup.laws[best], x, u, chosen, past)
+        tried = self.roll(backup.laws[best], x, u, past)
+        answers = []
+        for n, (case, (_, place)) in enumerate(zip(cases, solved, strict=True)):
+            found, nearest = self._settle(case, u[n], tried, chosen[n], n)
+            barrier = self._barrier(case, place, chosen[n], n)
+            is_held = (np.abs(found.u - first[n]) > demands.SLIGHT_SLACK * ranges[n]).any()
+            is_nearest = (is_held and barrier is None) if found.status > 0 else tried.least[n] < 0
+            answers.append(Answer(found, model.problem.plain_barriers[nearest] if is_nearest else barrier))
+        return answers
+
+    def _moved_back(
+        self, laws: Array, x: Array, u: Array, chosen: Sequence["_Retreat"], past: Past | None
+    ) -> Array:
+        """Towards the backup's own input, until the rows themselves are content, if they are so there."""
+
+        def is_content(at: Array) -> Mask:
+            found = self.roll(laws, x, at, past)
+            slack = _Retreat(at, found, at, chosen[0].ranges).worst.min(axis=1)
+            return np.asarray((found.least >= 0) & (slack >= -demands.SLIGHT_SLACK))[:, None]
+
+        inner, outer = np.array([retreat.u[n] for n, retreat in enumerate(chosen)]), u
+        is_short = np.array(
+            [[one.slack[n][np.isfinite(one.worst[n])].min(initial=0) < 0] for n, one in enumerate(chosen)]
+        )
+        for _ in range(demands.HALVINGS):
+            is_inside = is_content(middle := (inner + outer) / 2)
+            inner, outer = np.where(is_inside, middle, inner), np.where(is_inside, outer, middle)
+        return np.where(is_short | is_content(u), u, inner)
 
     def _barrier(self, case: Case, place: int | None, retreat: "_Retreat", n: int) -> int | None:
         problem = self.model.problem
@@ -141,8 +167,13 @@ class LookAhead:
         limit = retreat.chosen[n, row]
         return problem.plain_barriers[limit if limit < len(self.limits.scales) else retreat.found.nearest[n]]
 
-    def _settle(self, case: Case, solved: Answer, tried: Outcome, retreat: "_Retreat", n: int) -> Answer:
-        """The solver's answer if it is safe, else the backup's own input if that is, else the less bad of them."""
+    def _settle(
+        self, case: Case, u: Array, tried: Outcome, retreat: "_Retreat", n: int
+    ) -> tuple[Solution, int]:
+        """The solver's answer if it is safe, else the backup's own input if that is, else the less bad of them.
+
+        Also gives the plain barrier that is nearest to being broken.
+        """
 
         def judged(u: Array, least: float) -> Solution:
             margin = case.margin(self.model, u)
@@ -152,25 +183,24 @@ class LookAhead:
 
         own, found, nearest = (
             retreat.found,
-            judged(solved.solution.u, float(tried.least[n])),
+            judged(u, float(tried.least[n])),
             tried.nearest[n],
         )
         is_better = own.least[n] >= 0 or own.shortfall[n] < tried.shortfall[n]
         if found.status < 0 and is_better and case.allows(retreat.u[n]):
             found = judged(retreat.u[n], float(own.least[n]))
             nearest = own.nearest[n] if found.status < 0 else nearest
-        is_known = tried.least[n] >= 0 or (found.status > 0 and solved.barrier is not None)
-        return Answer(found, solved.barrier if is_known else self.model.problem.plain_barriers[nearest])
+        return found, int(nearest)
 
 
 class _Retreat:
     """A controller's own inputs `u`, and the rows of their rollouts that bind soonest on the way `toward` others."""
 
     def __init__(self, u: Array, found: Outcome, toward: Array, ranges: Array) -> None:
-        self.u, self.found = u, found
+        self.u, self.found, self.ranges = u, found, ranges
         with np.errstate(all="ignore"):
             reach = np.einsum("nkbi,ni->nkb", np.abs(found.slope), ranges)
-            share = demands.SPARE_SHARE * found.spare / reach
+            share = found.usable / reach
             effort = np.minimum(demands.RESERVE_PERIODS * demands.SPARE_SHARE / np.abs(share), 1)
             slack = np.maximum(share, -demands.RESERVE_EFFORT * effort)
             slack += np.clip(found.room / reach, -demands.ROOM_EFFORT, 0)

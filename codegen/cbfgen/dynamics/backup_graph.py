@@ -67,7 +67,7 @@ class BackupGraph:
             return ca.substitute(column(self._problem.backup.inputs), self._x, x)
         change = self._law @ ca.vertcat(1, ca.substitute(self._fed_back(), self._x, x))
         if anchor.driven:
-            unwanted = self._motion.slope(x, anchor.u)[list(anchor.driven)]
+            unwanted = self._motion.slope(x, anchor.u)[list(anchor.driven), 0]
             change = self._inputs_for(x, ca.sparsify(ca.DM(anchor.effects)) @ change - unwanted)
         return anchor.u + change
 
@@ -108,10 +108,10 @@ class BackupGraph:
             if variable.periodic:
                 errors[index] -= variable.span * ca.floor(errors[index] / variable.span + 0.5)
         if anchor.outward is None:
-            return errors[list(anchor.feedback)]
+            return errors[list(anchor.feedback), 0]
         slope = self._motion.slope(self._x, anchor.u)
         return ca.vertcat(
-            errors[list(anchor.feedback)], ca.dot(anchor.outward * errors[: slope.numel()], slope)
+            errors[list(anchor.feedback), 0], ca.dot(anchor.outward * errors[: slope.numel()], slope)
         )
 
     def _inputs_for(self, x: ca.SX, effects: ca.SX) -> ca.SX:

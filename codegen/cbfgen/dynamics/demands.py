@@ -10,6 +10,10 @@ RESERVE_EFFORT = 0.1
 RESERVE_PERIODS = 20.0
 # A negative row asks for at most this share more.
 ROOM_EFFORT = 0.5
+# Where the dynamics are not affine in the inputs, the answer is corrected by this many bisections.
+HALVINGS = 7
+# A share of the inputs' ranges that does not matter.
+SLIGHT_SLACK = 1e-3
 # The row of the rest, which is 1 at a standstill, has this reserve.
 REST_RESERVE = 0.05
 # Over a barrier's scale: a rollout ends once it is this far below zero or its start, and no row counts as lower.

@@ -51,8 +51,8 @@ class Limits:
             tops = ca.substitute(tops, column(list(fixed)), ca.SX(list(fixed.values())))
         self.live = [k for k in range(tops.numel()) if not (fixed and tops[k].is_constant())]
         """The places, among the plain barriers, of those that it has rows for."""
-        tops = tops[self.live]
-        drifts = ca.jtimes(tops, x[list(rates)], column(list(rates.values()))) if rates else 0 * tops
+        tops = tops[self.live, 0]
+        drifts = ca.jtimes(tops, x[list(rates), 0], column(list(rates.values()))) if rates else 0 * tops
         gradients = forward_jacobian(tops, x[: len(problem.states)])
         self._evaluate = batched(x, ca.vec(ca.horzcat(tops, drifts, gradients).T))
         self.scales = np.array(model.scales)[list(problem.plain_barriers)][self.live]

@@ -131,7 +131,7 @@ class Stride:
         slope = motion.slope(x, respond(wanted)[1])
         middle = ca.SX(x)
         middle[:count] += seconds / 2 * slope
-        middle[motion.moving] += seconds / 2 * motion.rates(x)
+        middle[motion.moving, 0] += seconds / 2 * motion.rates(x)
         # The backup is sampled, so on average it acts on the state half a period before the middle.
         late = 1 - problem.dt / seconds
         swing = late * (backup.wanted(middle) - first)
@@ -173,7 +173,7 @@ class Stride:
             is_queued = self.arguments.vector("is_queued", given.numel())
             mean, early = (acting + is_queued * (given - acting) for acting in (mean, early))
             if actuators.tracked:
-                following += is_queued[actuators.tracked] * (state - following)
+                following += is_queued[actuators.tracked, 0] * (state - following)
         both = ca.vertcat(mean, following)
         slopes = [ca.jacobian(both, by) for by in (state, command, given)]
         return ca.Function("response", [command], [mean, early, following, *slopes], {"allow_free": True})

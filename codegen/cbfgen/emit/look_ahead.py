@@ -172,6 +172,7 @@ def _counts(problem: Problem, backup: Backup, longest_dead: int) -> list[Constan
         Constant("STRIDES", len(backup.strides), "of a rollout"),
         Constant("LONGEST_DEAD", longest_dead, "periods"),
         Constant("MOST_DEMANDS", most, "the rows that the solver is given"),
+        *([Constant("HALVINGS", demands.HALVINGS, "to correct an answer")] * bool(problem.remainders)),
         *([Constant("BISECTIONS", BISECTIONS, "to find a border")] * (problem.regions.texts != ("else",))),
     ]
 
@@ -193,6 +194,7 @@ def _reals(problem: Problem, backup: Backup) -> list[Constant]:
         ),
         Constant("RESERVE_PERIODS", demands.RESERVE_PERIODS, "and in how long that should be possible"),
         Constant("ROOM_EFFORT", demands.ROOM_EFFORT, "the further share that mends a negative row"),
+        Constant("SLIGHT_SLACK", demands.SLIGHT_SLACK, "a share of those ranges that does not matter"),
         Constant("REST_RESERVE", demands.REST_RESERVE, "of the last row"),
         Constant("LEAST_SIZE", LEAST_SIZE, "of a push, which keeps its weight above zero"),
         Constant("DEEP", demands.DEEP, "a rollout ends this many scales below zero"),

@@ -20,7 +20,7 @@ from cbfgen.reporting.drift import Drift
 from cbfgen.reporting.evidence import states_of
 from cbfgen_runtime import Filter
 
-_SIZE = (5.6, 3.7)
+CHART_SIZE = (5.6, 3.7)
 _MOST_POINTS = 400
 _BINS = 40
 _LEARNED, _NOMINAL, _MISSED = "#0B6FA8", "#D98A1F", "#C0262D"
@@ -41,7 +41,7 @@ def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ())
     def broken(*series: Array) -> list[Array]:
         return [np.insert(values, breaks, np.nan) for values in (across, *series)]
 
-    figure = Figure(figsize=_SIZE, layout="constrained")
+    figure = Figure(figsize=CHART_SIZE, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 3))
     top.plot(across, measured, ".", ms=5, color="0.5", label="measured", zorder=1)
     top.plot(*broken(labels.nominal[:, channel]), lw=1.1, color=_NOMINAL, label="nominal")
@@ -62,7 +62,7 @@ def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ())
         axes.spines[["top", "right"]].set_visible(False)
     figure.align_ylabels()
     figure.legend(loc="outside upper center", ncols=5, frameon=False, handlelength=1.2, columnspacing=1.1)
-    return _embedded(figure)
+    return embedded(figure)
 
 
 def feasibility_chart(model: Model, compiled: Filter, region: int) -> str:
@@ -70,10 +70,10 @@ def feasibility_chart(model: Model, compiled: Filter, region: int) -> str:
     logged, spread = states_of(model, region)
     among = logged if len(logged) else spread
     safe = among[is_safe(model.problem, among)]
-    figure = Figure(figsize=_SIZE, layout="constrained")
+    figure = Figure(figsize=CHART_SIZE, layout="constrained")
     through = state_at(model, {}, safe if len(safe) else among)
     draw_map(figure.subplots(), model, compiled, through, logged=logged)
-    return _embedded(figure)
+    return embedded(figure)
 
 
 class Strip(TypedDict):
@@ -98,7 +98,7 @@ def coverage_strip(variable: Variable, values: Array) -> Strip:
     }
 
 
-def _embedded(figure: Figure) -> str:
+def embedded(figure: Figure) -> str:
     """A PNG as a data address. With a palette it has a third of the bytes."""
     drawn, packed = io.BytesIO(), io.BytesIO()
     figure.savefig(drawn, format="tiff", dpi=150, facecolor="white")

@@ -7,6 +7,7 @@ from pathlib import Path
 from cbfgen.emit.render import render
 from cbfgen.files import check_replaceable, write_file
 from cbfgen.logs.reading import LogSource, as_list
+from cbfgen.reporting.backup import backup_section
 from cbfgen.reporting.evidence import gather
 from cbfgen.reporting.result import ReportResult, result_of
 from cbfgen.reporting.sections import region_sections
@@ -45,6 +46,7 @@ def report(
         found=found,
         has_logs=bool(listed),
         sections=region_sections(found, found.model) if found.model else [],
+        backup=backup_section(found.model, found.compiled) if found.model and found.compiled else None,
     )
     # A file name that is not UTF-8 must not stop the page.
     write_file(path, page.encode(errors="replace"))
