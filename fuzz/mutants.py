@@ -122,7 +122,7 @@ ONLINE_MUTANTS = {
         ("!has_turned_back &&", ""),
         ("(span > 0.0{{ f }}) &&", "false &&"),
         ("observer->gain = observer->cross / evidence;", ""),
-        ("> (observer->recent_band + alarm)", "> observer->recent_band"),
+        ("> alarm_of(observer, &states[j])", "> observer->recent_band"),
     ],
 }
 FOLDERS = {"filter": MUTANTS, "online": ONLINE_MUTANTS}

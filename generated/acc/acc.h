@@ -44,6 +44,7 @@ typedef struct {
     int32_t region;       /* the first region that holds, or -1 */
     int32_t iterations;   /* of the solver */
     int32_t out_of_range; /* 1 if x has left the operating range */
+    int32_t barrier;      /* the place among the barriers of the one that decided the step, or -1 */
 } acc_info;
 
 /* With y = [1, u], a barrier asks mean . y >= sqrt(y' spread y). A goal adds its slack on the left. */

@@ -35,7 +35,7 @@ static bool select_regions(const acc_terms *terms, acc_cones *cones)
 #define LEAST_BLEND 0.1
 #define MOST_BLEND 3.0
 /* A diagonal that grows by this factor outweighs the rounding of every entry, and keeps the spread positive. */
-#define DIAGONAL_GROWTH (1.0 + (36.0 * ACC_ROUNDOFF))
+#define DIAGONAL_GROWTH (1.0 + 3.9968028886505635e-15)
 
 /* (a + b)^2 <= (1 + e) a^2 + (1 + 1/e) b^2 for every e > 0. This picks the e that suits a typical input. */
 static acc_real blend_of(const acc_residual *sum)
@@ -133,14 +133,9 @@ acc_status acc_find_cones(acc_workspace *work, const acc_real x[ACC_NX])
     if (taint == 0.0) {
         acc_find_terms(state, &work->terms);
         if (select_regions(&work->terms, &work->cones)) {
-            bool is_inside = true;
             taint = fill_cones(work);
-            for (int32_t i = 0; i < ACC_LEVELS; i++) {
-                taint += acc_taint(work->terms.level[i]);
-                is_inside = is_inside && (work->terms.level[i] >= 0.0);
-            }
             if (taint == 0.0) {
-                status = is_inside ? ACC_OK : ACC_OUTSIDE;
+                status = acc_judge_levels(&work->terms);
             }
         } else {
             work->cones.region[0] = -1;
@@ -153,6 +148,7 @@ acc_status acc_find_cones(acc_workspace *work, const acc_real x[ACC_NX])
 const acc_cones *acc_cones_at(acc_workspace *work, const acc_real x[ACC_NX])
 {
     const acc_status status = acc_find_cones(work, x);
+    bool has_cones = (status == ACC_OK) || (status == ACC_OUTSIDE);
 
-    return ((status == ACC_OK) || (status == ACC_OUTSIDE)) ? &work->cones : NULL;
+    return has_cones ? &work->cones : NULL;
 }

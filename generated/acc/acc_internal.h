@@ -13,6 +13,22 @@
 #error "Compile without -ffast-math, -Ofast, -ffinite-math-only and /fp:fast: they remove the checks for NaN."
 #endif
 
+/* No macro tells that Clang was given only a part of -ffinite-math-only. Its optimiser then knows the answer to one
+ * of these tests, and leaves a call that does not compile, or before Clang 14 does not link. */
+#ifdef __clang__
+#if __has_attribute(error)
+__attribute__((error("Compile without -ffast-math, -fno-honor-nans and -fno-honor-infinities: they remove the checks for NaN.")))
+#endif
+void acc_compile_with_nans_and_infinities(void);
+
+__attribute__((used)) static void acc_probe_compiler(acc_real value)
+{
+    if (__builtin_constant_p(__builtin_isnan(value + value)) || __builtin_constant_p(__builtin_isinf(value + value))) {
+        acc_compile_with_nans_and_infinities();
+    }
+}
+#endif
+
 #if DBL_MANT_DIG < 53
 #error "This target's double has 32 bits, too few for this filter. Generate it with --real float32."
 #endif
@@ -47,7 +63,28 @@ static inline acc_real acc_taint(acc_real value)
     return value * 0.0;
 }
 
+/* OK in the safe set, OUTSIDE if a level is negative, and BAD_INPUT if one is not finite. */
+static inline acc_status acc_judge_levels(const acc_terms *terms)
+{
+    /* Counts, unlike sums, can be taken over many levels at once. */
+    int32_t outside = 0;
+    int32_t undefined = 0;
+
+    for (int32_t i = 0; i < ACC_LEVELS; i++) {
+        outside += (terms->level[i] >= 0.0) ? 0 : 1;
+        undefined += (acc_taint(terms->level[i]) == 0.0) ? 0 : 1;
+    }
+    const acc_status place = (outside > 0) ? ACC_OUTSIDE : ACC_OK;
+    return (undefined > 0) ? ACC_BAD_INPUT : place;
+}
+
 void acc_find_terms(const acc_real x[ACC_NX], acc_terms *terms);
+
+static inline void acc_fall_back(const acc_real x[ACC_NX], acc_real u[ACC_NU])
+{
+    (void)x;
+    u[0] = 0.0;
+}
 
 /* Fills work->cones, or gives BAD_INPUT or NO_REGION. Otherwise OK, or OUTSIDE if a level is negative. */
 acc_status acc_find_cones(acc_workspace *work, const acc_real x[ACC_NX]);

@@ -43,13 +43,6 @@ void acc_solver_init(acc_solver_scratch *scratch);
 acc_status acc_solve_program(acc_solver_scratch *scratch, const acc_program *program,
     const acc_real u_ref[ACC_NU], acc_real u[ACC_NU], acc_info *info);
 
-static inline acc_status acc_solve(acc_solver_scratch *scratch, const acc_cones *cones,
-    const acc_real u_ref[ACC_NU], acc_real u[ACC_NU], acc_info *info)
-{
-    const acc_program program = acc_program_of(cones);
-    return acc_solve_program(scratch, &program, u_ref, u, info);
-}
-
 /* The final check's test of one barrier, for a caller that leaves it out of the program. A NaN fails it.
  * Writes the margin times the factor. */
 bool acc_cone_holds(const acc_cone *cone, acc_real factor, const acc_real u[ACC_NU], acc_real *margin);

@@ -4,6 +4,26 @@
  * See Higham, "Accuracy and Stability of Numerical Algorithms", chapter 3. */
 #include "acc_solver_common.h"
 
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || (defined(__FINITE_MATH_ONLY__) && (__FINITE_MATH_ONLY__ > 0))
+#error "Compile without -ffast-math, -Ofast, -ffinite-math-only and /fp:fast: they remove the checks for NaN."
+#endif
+
+/* No macro tells that Clang was given only a part of -ffinite-math-only. Its optimiser then knows the answer to one
+ * of these tests, and leaves a call that does not compile, or before Clang 14 does not link. */
+#ifdef __clang__
+#if __has_attribute(error)
+__attribute__((error("Compile without -ffast-math, -fno-honor-nans and -fno-honor-infinities: they remove the checks for NaN.")))
+#endif
+void acc_compile_with_nans_and_infinities(void);
+
+__attribute__((used)) static void acc_probe_compiler(acc_real value)
+{
+    if (__builtin_constant_p(__builtin_isnan(value + value)) || __builtin_constant_p(__builtin_isinf(value + value))) {
+        acc_compile_with_nans_and_infinities();
+    }
+}
+#endif
+
 /* A sum of n products errs by at most n roundoffs of the sum of their magnitudes. The few more that
  * are allowed here cover the square root, the subtractions and the bound's own rounding. */
 #define MEAN_ROUNDING (4.0 * ACC_ROUNDOFF)

@@ -18,6 +18,20 @@ static bool is_in_range(const acc_real x[ACC_NX])
     return is_within;
 }
 
+/* A barrier whose scaled margin is below this holds the input where it is. */
+#define BINDING 0.001
+
+static int32_t acc_deciding_barrier(const acc_workspace *work, const acc_program *program,
+    const acc_real u[ACC_NU], acc_status status, acc_real margin)
+{
+    const bool is_held = (status == ACC_INFEASIBLE) || ((status == ACC_FILTERED) && (margin <= BINDING));
+
+    (void)work;
+    (void)program;
+    (void)u;
+    return is_held ? 0 : -1;
+}
+
 void acc_init(acc_workspace *work)
 {
     work->cones.count = 0;
@@ -27,10 +41,9 @@ void acc_init(acc_workspace *work)
 acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
     const acc_real u_ref[ACC_NU], acc_real u[ACC_NU], acc_info *info)
 {
-    static const acc_real fallback[ACC_NU] = {0.0};
     acc_real wanted[ACC_NU];
     acc_real taint = 0.0;
-    acc_info found = {0.0, -1, 0, 1};
+    acc_info found = {.margin = 0.0, .region = -1, .iterations = 0, .out_of_range = 1, .barrier = -1};
     acc_status status = ACC_BAD_INPUT;
 
     for (int32_t i = 0; i < ACC_NU; i++) {
@@ -38,13 +51,20 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
         taint += acc_taint(wanted[i]);
     }
     if ((work != NULL) && (x != NULL)) {
-        const acc_status place = acc_find_cones(work, x);
-        const bool has_cones = (place == ACC_OK) || (place == ACC_OUTSIDE);
+        acc_status place = acc_find_cones(work, x);
 
         found.region = work->cones.region[0];
         found.out_of_range = is_in_range(x) ? 0 : 1;
-        if (taint == 0.0) {
-            status = has_cones ? acc_solve(&work->solver, &work->cones, wanted, u, &found) : place;
+        if ((place == ACC_OK) || (place == ACC_OUTSIDE)) {
+            acc_program program = acc_program_of(&work->cones);
+            if (taint == 0.0) {
+                status = acc_solve_program(&work->solver, &program, wanted, u, &found);
+                found.barrier = acc_deciding_barrier(work, &program, u, status, found.margin);
+            }
+        } else if (taint == 0.0) {
+            status = place;
+        } else {
+            /* u_ref is not finite. */
         }
         if (((status == ACC_OK) || (status == ACC_FILTERED)) && (place != ACC_OK)) {
             status = ACC_OUTSIDE;
@@ -52,10 +72,9 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
     }
 
     if ((status == ACC_BAD_INPUT) || (status == ACC_NO_REGION) || (status == ACC_NOT_CONVERGED)) {
-        for (int32_t i = 0; i < ACC_NU; i++) {
-            u[i] = fallback[i];
-        }
+        acc_fall_back(x, u);
         found.margin = 0.0;
+        found.barrier = -1;
     }
     if (info != NULL) {
         *info = found;

@@ -78,5 +78,5 @@ def test_an_input_without_limits_is_taken():
 
 
 def test_compare_says_why_it_needs_rates(tmp_path):
-    with pytest.raises(cbfgen.CbfgenError, match="oracle needs a rate.*'wall' has none"):
+    with pytest.raises(cbfgen.CbfgenError, match=r"oracle needs a rate.*'wall' has none"):
         cbfgen.compare(CART | {"plant": {"start": {"x": 0, "v": 0}, "duration": 1}}, tmp_path)

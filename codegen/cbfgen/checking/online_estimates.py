@@ -116,9 +116,10 @@ class Observers:
         return float((np.abs(self.estimate[0]) / self._threshold()).max())
 
     def lasting(self) -> tuple[Array, Array]:
-        """The departure with no input, less what the band and the noise explain; and the change of the gain."""
-        explained = np.clip(self.estimate[0], -self._threshold(), self._threshold())
-        return self.departure(np.zeros(len(explained))) - explained, self.gain
+        """For a rollout: the departure with no input, and the change of the gain, which may only weaken it."""
+        push, gain = self.estimate[0], np.minimum(self.gain, 0)
+        counted = np.sign(push) * np.clip(2 * (np.abs(push) - self._threshold()), 0, np.abs(push))
+        return counted - gain * self.estimate[1], gain
 
     def _threshold(self) -> Array:
         return self.band + np.maximum(self.alarm, self.alarm_per_peak * self.peak)

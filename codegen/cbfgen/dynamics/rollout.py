@@ -99,13 +99,22 @@ class Rollouts:
         self.has_kernels = has_kernels(model)
 
     def knots(
-        self, backup: Backup, laws: Array, x: Array, u: Array | None, past: Past | None = None
+        self,
+        backup: Backup,
+        laws: Array,
+        x: Array,
+        u: Array | None,
+        past: Past | None = None,
+        *,
+        has_band: bool = True,
     ) -> Iterator[Knot]:
         """`u` acts for a period after its dead time, and then the backup of `laws`: one law, or one for each state.
 
         Without `u`, the backup acts in that period too. Without a `past`, the actuators have settled at `u`.
+        Without `has_band`, only the mean is followed, and the knots' spreads and Jacobians are zero.
         """
         walk = _Walk(self, laws, wrap(self.problem.variables, x), u, past)
+        walk.has_band = has_band
         first = 0.0
         for periods, refreshes in zip(
             backup.strides, refreshing(len(backup.strides), always=self.has_kernels), strict=True
@@ -119,7 +128,9 @@ class Rollouts:
         """What the backup would command now, for the state at which that begins to act."""
         dead = np.array(self.stride.actuators.periods) * (past is not None)
         found, first = np.zeros((len(x), len(dead))), 0.0
-        for periods, knot in zip(backup.strides, self.knots(backup, laws, x, None, past), strict=True):
+        for periods, knot in zip(
+            backup.strides, self.knots(backup, laws, x, None, past, has_band=False), strict=True
+        ):
             found = np.where(dead == first, knot.move.wanted, found)
             if (first := first + periods) > dead.max():
                 break
@@ -128,6 +139,8 @@ class Rollouts:
 
 class _Walk:
     """N rollouts under way."""
+
+    has_band = True
 
     def __init__(self, owner: Rollouts, laws: Array, x: Array, u: Array | None, past: Past | None) -> None:
         self.owner, self.problem, self.x, self.u = owner, owner.problem, x, u
@@ -164,17 +177,10 @@ class _Walk:
         self.values["actuators"] = self.values["actuators"] + move.change[:, count : self.gramian.shape[1]]
         self.slope = move.change[:, :count] / seconds
 
-        push = band + backup.integration * move.bend
-        size = (push / backup.anchor.slopes).sum(axis=1) + LEAST_SIZE
-        self.weight = self.weight + seconds * size
-        # Half of the stride's push comes at its start, and half at its end.
-        half, diagonal = (seconds / 2 / size)[:, None] * push**2, np.arange(count)
-        self.gramian[:, diagonal, diagonal] += half
-        self.gramian = move.by_tracked @ self.gramian @ move.by_tracked.swapaxes(1, 2)
-        self.gramian[:, diagonal, diagonal] += half
-        if self.u is not None:
-            counts = is_tried | (is_queued & self.is_settled)
-            self.by_input = move.by_tracked @ self.by_input + move.by_given * counts
+        if self.has_band:
+            self._carry(
+                move, band + backup.integration * move.bend, backup, is_tried | (is_queued & self.is_settled)
+            )
         is_sound = np.isfinite(self.x[:, :count].sum(axis=1) + self.gramian.sum(axis=(1, 2))) & (
             move.breach[:, 0] <= 0
         )
@@ -182,6 +188,20 @@ class _Walk:
         return Knot(
             seconds, self.x, move, self.weight[:, None, None] * self.gramian, self.by_input, self.is_lost
         )
+
+    def _carry(self, move: Move[Array], push: Array, backup: Backup, is_tried: Mask) -> None:
+        """The Gramian of the pushes, and the Jacobian by the input. templates/look_ahead/walk.c.j2 explains them."""
+        seconds, size = (
+            self.values["seconds"],
+            (push / backup.anchor.slopes).sum(axis=1, keepdims=True) + LEAST_SIZE,
+        )
+        self.weight = self.weight + (seconds * size)[:, 0]
+        half, diagonal = seconds / 2 / size * push**2, np.arange(self.count)
+        self.gramian[:, diagonal, diagonal] += half
+        self.gramian = move.by_tracked @ self.gramian @ move.by_tracked.swapaxes(1, 2)
+        self.gramian[:, diagonal, diagonal] += half
+        if self.u is not None:
+            self.by_input = move.by_tracked @ self.by_input + move.by_given * is_tried
 
     def _command(self, first: int, periods: float) -> tuple[Mask, Mask]:
         """Says what each input does in this stride. Returns which are in their dead time, and which are tried."""
@@ -237,12 +257,14 @@ class _Walk:
                 [enforced[:, one.regions or slice(None)].any(axis=1) for one in problem.constraints.listed]
             )
         if owner.weights is None:
-            return owner.stride(self.x[rows], values), band
+            return owner.stride(self.x[rows], values, has_jacobians=self.has_band), band
         found = [self._residual(r, rows, enforced[:, r], seconds) for r in range(enforced.shape[1])]
         means, kernels, spreads = map(np.array, zip(*found, strict=True))
         every = np.arange(len(rows))
         values |= {"weights": owner.weights[region], "kernels": kernels[region, every].reshape(len(rows), -1)}
-        move = owner.stride(self.x[rows], values)
+        move = owner.stride(self.x[rows], values, has_jacobians=self.has_band)
+        if not self.has_band:
+            return move, band
         y = with_one(move.acting)
         # Where another region may apply, its band counts, about its own mean.
         widths = np.sqrt(np.maximum(np.einsum("rnci,ni->rnc", np.einsum("rncij,nj->rnci", spreads, y), y), 0))

@@ -12,13 +12,13 @@ each input with a slew limit. Beside those of MotionGraph and BackupGraph, the a
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache
 from typing import Generic, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from cbfgen.arrays import Array
+from cbfgen.arrays import Array, Indices
 from cbfgen.dynamics.backup_graph import AUTHORITY, BackupGraph, clip
 from cbfgen.dynamics.motion_graph import Arguments, MotionGraph
 from cbfgen.learning.actuator import whole_periods
@@ -98,25 +98,34 @@ class Stride:
         self._backup = BackupGraph(self.problem, anchor, laws, self.motion, self.arguments)
         self.tracked = len(self.problem.states) + len(self.actuators.tracked)
         self.move = self._move()
+        self.operations = ca.n_nodes(ca.veccat(*self.move))
+        self._evaluator = cache(self._new_evaluator)
 
-    def __call__(self, x: Array, values: Mapping[str, Array]) -> Move[Array]:
-        """At N states. Each of the arguments' `values` has N rows, or one for all."""
+    def __call__(self, x: Array, values: Mapping[str, Array], *, has_jacobians: bool = True) -> Move[Array]:
+        """At N states. Each of the arguments' `values` has N rows, or one for all.
+
+        The Jacobians are most of the work. Without them, their arrays are empty.
+        """
         parts = [x]
         for name, symbols in self.arguments.symbols.items():
             if symbols:
                 parts.append(np.broadcast_to(values[name][..., list(symbols)], (len(x), len(symbols))))
-        ends = np.cumsum([part.numel() for part in self.move])
-        found = Move(*np.split(self._evaluate(np.hstack(parts)), ends[:-1], axis=1))
+        evaluate, ends = self._evaluator(has_jacobians)
+        found = Move(*np.split(evaluate(np.hstack(parts)), ends[:-1], axis=1))
         return found._replace(
-            by_tracked=found.by_tracked.reshape(len(x), self.tracked, -1),
-            by_given=found.by_given.reshape(len(x), self.tracked, -1),
+            by_tracked=found.by_tracked.reshape(len(x), self.tracked, self.tracked * has_jacobians),
+            by_given=found.by_given.reshape(len(x), self.tracked, len(self.problem.inputs) * has_jacobians),
         )
 
-    @cached_property
-    def _evaluate(self) -> Evaluator:
+    def _new_evaluator(self, has_jacobians: bool) -> tuple[Evaluator, Indices]:
+        """Also gives where each field ends among its values."""
+        move = (
+            self.move if has_jacobians else self.move._replace(by_tracked=ca.SX(0, 1), by_given=ca.SX(0, 1))
+        )
         symbols = [variable.symbol for variable in self.problem.variables]
         symbols += [symbol for own in self.arguments.symbols.values() for symbol in own.values()]
-        return batched(column(symbols), ca.cse(ca.vertcat(*(ca.vec(part.T) for part in self.move))))
+        nodes = ca.cse(ca.vertcat(*(ca.vec(part.T) for part in move)))
+        return batched(column(symbols), nodes), np.cumsum([part.numel() for part in move])
 
     def _move(self) -> Move[ca.SX]:
         problem, motion, backup, vector = self.problem, self.motion, self._backup, self.arguments.vector

@@ -13,6 +13,7 @@ from cbfgen.dynamics.stride import Actuators
 from cbfgen.learning.backup_record import Anchor
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.problem import Problem
 
 # Among the places of rest, the one nearest to the middle is taken. This weight is too small to move it off them.
 _PULL = 1e-3
@@ -45,11 +46,9 @@ class Linearised:
     """An orthonormal basis of the directions in which the place of rest can move."""
     pace: float
     """The seconds that the inputs need to take the states that they drive across their ranges."""
-
-    @property
-    def is_driven(self) -> Mask:
-        """For each state, whether an input acts on it here."""
-        return np.asarray(self.b[: len(self.anchor.slopes)].any(axis=1))
+    is_driven: Mask
+    is_reached: Mask
+    """For each state: whether an input acts on it, and whether one does through other states too."""
 
     def without_free(self, laws: Array) -> Array:
         """The laws, changed so that they stop wherever they are."""
@@ -110,9 +109,20 @@ def linearised(model: Model, inside: Array) -> Linearised:
     effect = np.abs(gains[:, driven]).sum(axis=2).mean(axis=0) / 2
     response = np.array(actuators.periods) * problem.dt + actuators.lags + sizes / actuators.slews
     pace = float((widths[driven] / effect).max() + response.max() + problem.dt)
-    found = Linearised(anchor, widths[feedback], a, b, null_space(nominal, 1e-6), pace)
+    found = Linearised(
+        anchor, widths[feedback], a, b, null_space(nominal, 1e-6), pace, *_reached(problem, driven)
+    )
     goes_on = np.abs(machine.mean(x[None], rest[None])[0, :count]) > _RESTING * slopes
     return _circling(found, np.setdiff1d(np.arange(count), driven)) if goes_on.any() else found
+
+
+def _reached(problem: Problem, driven: Indices) -> tuple[Mask, Mask]:
+    is_reached = is_driven = np.isin(np.arange(len(problem.states)), driven)
+    needs = [symbols_in(row) for row in problem.dynamics]
+    follows = np.array([[state.symbol in own for state in problem.states] for own in needs])
+    for _ in problem.states:
+        is_reached = is_reached | (follows @ is_reached)
+    return is_driven, is_reached
 
 
 def _circling(machine: Linearised, undriven: Indices) -> Linearised:

@@ -104,7 +104,11 @@ def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
         seconds = _PACES * trials.machine.pace * _LONGER**attempt
         runs = long_runs(trials, every, starts, seconds, stiffest=every.laws[:1])
         is_safe = runs.is_safe.reshape(len(every.laws), -1)
-        leasts = np.where(is_safe, runs.least.min(axis=1).reshape(is_safe.shape), -np.inf)
+        stays = is_safe & ~runs.has_left.reshape(is_safe.shape)
+        # A run that leaves the operating range counts by half.
+        leasts = np.hstack(
+            [np.where(kept, runs.least.min(axis=1).reshape(kept.shape), -np.inf) for kept in (is_safe, stays)]
+        )
         worths = np.array(
             [_worth(trials, law[None], least) for law, least in zip(every.laws, leasts, strict=True)]
         )
@@ -118,7 +122,7 @@ def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
             )
             ranks = [k for k in np.argsort(efforts - worths, kind="stable").tolist() if is_safe[k].any()]
             teams = (
-                _team(is_safe & (efforts <= efforts[k] + _CLEARLY_MORE / 4)[:, None], k)
+                _team(stays & (efforts <= efforts[k] + _CLEARLY_MORE / 4)[:, None], k)
                 for k in ranks[:_FINALISTS]
             )
             return [

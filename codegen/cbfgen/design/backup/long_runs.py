@@ -12,7 +12,7 @@ from cbfgen.learning.backup_record import Backup
 
 # Over a barrier's scale: a run that still falls by the first, to below the second, is taken to go on falling.
 _FALL, _NEAR = 0.01, 0.15
-# A run has fled if it ends this share of a range beyond it, at this share of the usual speed. No model holds there.
+# A state is beyond its range from this share of it, and runs from this share of its usual speed.
 _FLED, _RUNNING = 0.1, 0.15
 # Stands for a level that is not finite, in a run that is lost.
 _FAR = 1e9
@@ -30,10 +30,13 @@ class LongRuns:
     slopes: Array
     """Of the states."""
     has_fled: Mask
+    """Whether it runs on with a driven state beyond its range."""
+    has_left: Mask
+    """Whether a state that a barrier depends on runs on beyond its range. That may be safe, but is no place to rest."""
 
     def of(self, runs: slice | Mask) -> "LongRuns":
         lowest, levels, slopes = (part[:, runs] for part in (self.lowest, self.levels, self.slopes))
-        return LongRuns(self.time, lowest, levels, slopes, self.has_fled[runs])
+        return LongRuns(self.time, lowest, levels, slopes, self.has_fled[runs], self.has_left[runs])
 
     @property
     def least(self) -> Array:
@@ -53,7 +56,7 @@ def long_runs(
     """Of each of the backup's laws from each start. By default the strides are short enough for them all."""
     problem, limits = trials.problem, trials.limits
     fine = with_fine_strides(trials, backup, seconds, backup.laws if stiffest is None else stiffest)
-    x, knots = trials.knots(fine, backup.laws, starts)
+    x, knots = trials.knots(fine, backup.laws, starts, has_band=False)
     count, before, records = len(problem.states), limits.at(x), []
     for knot in knots:
         now, x = limits.at(knot.x), knot.x
@@ -68,15 +71,18 @@ def long_runs(
     lowest, levels, slopes = (
         np.clip(np.nan_to_num(part, nan=-_FAR), -_FAR, _FAR) for part in zip(*records, strict=True)
     )
-    # Once the machine stands still, a barrier falls only by the signals, or by what cannot be told from the band.
+    # Once the machine stands still, a barrier falls only by what no input reaches, or by what the band hides.
     # No horizon is long enough for that, so the run ends there.
-    moves = np.logical_or.accumulate((np.abs(slopes) > trials.standstill).any(axis=2)[::-1])[::-1]
+    is_moving = (np.abs(slopes) > trials.standstill) & trials.machine.is_reached
+    moves = np.logical_or.accumulate(is_moving.any(axis=2)[::-1])[::-1]
     ended = np.minimum(np.arange(len(moves))[:, None], moves.sum(axis=0))[:, :, None]
     lowest, levels = (np.take_along_axis(part, ended, axis=0) / limits.scales for part in (lowest, levels))
 
     spans, middles = np.array([(state.span, state.middle) for state in problem.states]).T
     is_beyond = ~(np.abs(x[:, :count] - middles) <= (0.5 + _FLED) * spans)
     is_running = np.abs(slopes[-1]) > _RUNNING * trials.machine.anchor.slopes
-    has_fled = (is_beyond & is_running & trials.machine.is_driven).any(axis=1)
+    is_running &= trials.machine.is_reached
+    has_fled = (is_beyond & trials.machine.is_driven).any(axis=1) & is_running.any(axis=1)
+    has_left = (is_beyond & is_running & before.gradient.any(axis=(0, 1))).any(axis=1)
     time = (np.cumsum(fine.strides) - max(trials.rollouts.stride.actuators.periods)) * problem.dt
-    return LongRuns(time, lowest, levels, slopes, has_fled)
+    return LongRuns(time, lowest, levels, slopes, has_fled, has_left)

@@ -139,11 +139,13 @@ class Trials:
         """The smallest row from each start, under the law that suits it best."""
         return np.asarray(self.rooms(backup, backup.laws, starts).min(axis=2).max(axis=0))
 
-    def knots(self, backup: Backup, laws: Array, starts: Starts) -> tuple[Array, Iterator[Knot]]:
+    def knots(
+        self, backup: Backup, laws: Array, starts: Starts, *, has_band: bool = True
+    ) -> tuple[Array, Iterator[Knot]]:
         """Each law from each start, law after law. Also gives their first states."""
         every = starts[np.tile(np.arange(len(starts)), len(laws))]
         return every.x, self.rollouts.knots(
-            backup, np.repeat(laws, len(starts), axis=0), every.x, None, every.past
+            backup, np.repeat(laws, len(starts), axis=0), every.x, None, every.past, has_band=has_band
         )
 
     def rooms(self, backup: Backup, laws: Array, starts: Starts) -> Array:

@@ -12,6 +12,8 @@ from cbfgen.learning.backup_record import Backup
 
 # A seeded evolution strategy, on a factor for the offset and each variable that is fed back.
 _GENERATIONS, _POPULATION, _PARENTS = 10, 12, 3
+# A large machine gets fewer generations. This many operations take about ten seconds.
+_MOST_OPERATIONS = 4e9
 _FIRST_SPREAD, _NARROWING = 0.4, 0.88
 # It stops after this many generations without a gain of this share of the states.
 _PATIENCE, _WORTHWHILE = 4, 1e-3
@@ -30,6 +32,8 @@ def tuned(trials: Trials, backup: Backup, starts: Starts) -> Backup:
     # A faster law would need shorter strides.
     fastest = LONGEST_STRIDE / (backup.strides.max() * trials.problem.dt)
     fastest = max(fastest, *map(trials.machine.fastest_mode, laws)) * (1 + 1e-9)
+    work = trials.rollouts.stride.operations * len(backup.strides) * len(starts) * _POPULATION
+    generations = min(_GENERATIONS, int(_MOST_OPERATIONS / work))
     for index in np.flatnonzero(laws[:, :, 1:].any(axis=(1, 2))):
         leasts = trials.rooms(backup, laws, starts).min(axis=2)
         others, best = (
@@ -37,7 +41,7 @@ def tuned(trials: Trials, backup: Backup, starts: Starts) -> Backup:
             merit(leasts.max(axis=0)),
         )
         first, centre, idle = laws[index].copy(), np.zeros(laws.shape[2]), 0
-        for generation in range(_GENERATIONS):
+        for generation in range(generations):
             steps = random.standard_normal((_POPULATION // 2, len(centre)))
             steps += random.standard_normal((len(steps), 1)) / 2
             logarithms = centre + _FIRST_SPREAD * _NARROWING**generation * np.vstack([steps, -steps])
