@@ -16,9 +16,6 @@ from cbfgen.emit.real import FLOAT64
 from cbfgen.learning.model import Model
 from cbfgen_runtime import Cone, Status
 
-# A barrier whose scaled margin is below this holds the input where it is.
-_BINDING = 1e-3
-
 
 @dataclass(frozen=True)
 class Case:
@@ -36,9 +33,7 @@ class Case:
         scales = [*np.resize(model.scales, len(self.cones) - goals).tolist(), *[1.0] * len(rows)]
         barriers = [*self.cones[goals:], *rows]
         found = self.program.solve(self.cones[:goals], barriers, scales, self.u_ref, self.constraints)
-        if found.status == Status.INFEASIBLE or (
-            found.status == Status.FILTERED and found.margin <= _BINDING
-        ):
+        if found.status in (Status.INFEASIBLE, Status.FILTERED):
             return found, int(
                 np.argmin([c.margin(found.u) / s for c, s in zip(barriers, scales, strict=True)])
             )
