@@ -18,13 +18,10 @@ static bool is_in_range(const acc_real x[ACC_NX])
     return is_within;
 }
 
-/* A barrier whose scaled margin is below this holds the input where it is. */
-#define BINDING 0.001
-
 static int32_t acc_deciding_barrier(const acc_workspace *work, const acc_program *program,
-    const acc_real u[ACC_NU], acc_status status, acc_real margin)
+    const acc_real u[ACC_NU], acc_status status)
 {
-    const bool is_held = (status == ACC_INFEASIBLE) || ((status == ACC_FILTERED) && (margin <= BINDING));
+    const bool is_held = (status == ACC_INFEASIBLE) || (status == ACC_FILTERED);
 
     (void)work;
     (void)program;
@@ -59,7 +56,7 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
             acc_program program = acc_program_of(&work->cones);
             if (taint == 0.0) {
                 status = acc_solve_program(&work->solver, &program, wanted, u, &found);
-                found.barrier = acc_deciding_barrier(work, &program, u, status, found.margin);
+                found.barrier = acc_deciding_barrier(work, &program, u, status);
             }
         } else if (taint == 0.0) {
             status = place;
@@ -74,7 +71,6 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
     if ((status == ACC_BAD_INPUT) || (status == ACC_NO_REGION) || (status == ACC_NOT_CONVERGED)) {
         acc_fall_back(x, u);
         found.margin = 0.0;
-        found.barrier = -1;
     }
     if (info != NULL) {
         *info = found;

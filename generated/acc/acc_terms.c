@@ -19,16 +19,17 @@ void acc_find_terms(const acc_real x[ACC_NX], acc_terms *terms)
 
     /* Goal cruise: V = (v - v_d)**2 */
     const acc_real t0 = x[1] * x[1];
-    const acc_real t1 = (-9.523809523809524e-05) - (0.014285714285714285 * x[1]) - (0.002142857142857143 * t0);
-    const acc_real t2 = x[1] - 20.0;
-    terms->mean[0][0] = ((40.0 - (2.0 * x[1])) * t1) - (2.0 * (t2 * t2));
-    terms->mean[0][1] = 0.0380952380952381 - (0.0019047619047619048 * x[1]);
+    const acc_real t1 = ((-9.523809523809524e-05) - (x[1] * 0.014285714285714285)) - (0.002142857142857143 * t0);
+    const acc_real t2 = x[1] + (-20.0);
+    const acc_real t3 = t2 * t2;
+    terms->mean[0][0] = ((40.0 - (x[1] + x[1])) * t1) - (t3 + t3);
+    terms->mean[0][1] = 0.0380952380952381 - (x[1] * 0.0019047619047619048);
 
     /* Barrier headway: h = z - 1.6*v */
-    const acc_real t3 = 10.00015238095238 + (2.0 * x[2]) + (0.003428571428571429 * t0) - (4.177142857142857 * x[1]);
-    terms->mean[1][0] = t3;
+    const acc_real t4 = (10.00015238095238 + (x[2] + x[2])) + (t0 * 0.003428571428571429);
+    terms->mean[1][0] = t4 - (x[1] * 4.177142857142857);
     terms->mean[1][1] = -0.0015238095238095239;
-    terms->level[0] = x[2] - (1.6 * x[1]);
+    terms->level[0] = x[2] - (x[1] * 1.6);
 
     /* The point that the GP of cruise sees */
     terms->point[0][0] = x[0];

@@ -10,6 +10,7 @@ from cbfgen.arrays import Array
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.learning.model import Model, Process
 from cbfgen.problem.algebra.error_bounds import radii_of
+from cbfgen.problem.algebra.graph import atoms_of, column
 from cbfgen.problem.problem import Problem
 
 # The bytes of a number in a layout, and of the pointers and counts of the features and the doubt, on a 64-bit target.
@@ -73,6 +74,9 @@ def point_groups(problem: Problem, real: Real) -> list[tuple[str, list[tuple[str
         point = [value for value, _ in channel.coordinates]
         point += [sp.S.Zero] * (layout.coordinates - len(point))
         regressors = [*channel.regressors, *[sp.S.Zero] * (layout.regressors - len(channel.regressors))]
+        if real != FLOAT64:
+            # The bounds must be of the graph that is printed.
+            regressors = list(atoms_of(column(regressors, keep_nan=False)))
         point += regressors
         if real != FLOAT64:
             point += radii_of(regressors, {}, roundoff=real.roundoff)

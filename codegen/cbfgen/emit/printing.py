@@ -1,7 +1,6 @@
-"""SymPy expressions as straight-line C.
+"""Expressions as straight-line C, by way of their graph, so that what they share is computed once.
 
-SymPy's own printer calls pow() for squares, divides integers, prints double constants among floats, and loses
-a NaN in fmax. The rounding bounds of problem/algebra/error_bounds.py count the operations as they are printed here.
+Each operation is printed as it stands, which its rounding bound needs.
 """
 
 from collections import Counter
@@ -10,22 +9,40 @@ from collections.abc import Collection, Mapping, Sequence
 import sympy as sp
 
 from cbfgen.emit.real import Real
-from cbfgen.emit.tape_printing import LONGEST_TEXT, TapePrinter, bare, bracketed_literal
 from cbfgen.problem.algebra.conditions import Condition, Positive, as_threshold
-from cbfgen.problem.algebra.functions import Angle, Floor, Larger, Magnitude, Side, Sign
-from cbfgen.problem.algebra.graph import Shared, atoms_in
+from cbfgen.problem.algebra.graph import column
+from cbfgen.problem.algebra.tape import tape_of
 
-_LIBRARY = {Magnitude: "fabs", Floor: "floor", Angle: "atan2"}
-_HELPERS = {Sign: "sign_of", Side: "side_of", Larger: "larger_of"}
-_MOST_FACTORS = 8
-# The derivatives of a distance hold these powers. As a root and factors they round no more often than pow() may.
-_HALVES = (sp.Rational(3, 2), sp.Rational(5, 2))
+# A longer part of an expression gets a name, and a line of its own.
+_LONGEST_TEXT = 60
+
+# In these, {one} and {zero} are literals of the filter's type.
+_FORMS = {
+    "add": "({0} + {1})",
+    "sub": "({0} - {1})",
+    "mul": "({0} * {1})",
+    "div": "({0} / {1})",
+    "neg": "(-{0})",
+    "sq": "({0} * {0})",
+    "twice": "({0} + {0})",
+    "inv": "({one} / {0})",
+    "lt": "(({0} < {1}) ? {one} : {zero})",
+    "le": "(({0} <= {1}) ? {one} : {zero})",
+    "eq": "(({0} == {1}) ? {one} : {zero})",
+    "ne": "(({0} != {1}) ? {one} : {zero})",
+    "not": "(({0} == {zero}) ? {one} : {zero})",
+    "and": "((({0} != {zero}) && ({1} != {zero})) ? {one} : {zero})",
+    "or": "((({0} != {zero}) || ({1} != {zero})) ? {one} : {zero})",
+    "if_else_zero": "(({0} != {zero}) ? {1} : {zero})",
+}
+_REPEATING = ("sq", "twice")
+_HELPERS = {"sign": "sign_of", "fmax": "larger_of", "fmin": "smaller_of"}
 
 
 class Printer:
-    """Prints expressions, and collects in `lines` the constants that hold their shared or long parts.
+    """Prints the given expressions on demand, and collects in `lines` the constants that hold their shared parts.
 
-    Those that depend on a `varying` symbol go to `loop_lines` instead. Only graphs may hold such symbols.
+    Those that depend on a `varying` symbol go to `loop_lines` instead.
     """
 
     def __init__(
@@ -36,31 +53,40 @@ class Printer:
         expressions: Sequence[sp.Expr],
         varying: Collection[sp.Symbol] = (),
     ) -> None:
-        self.real, self.ctype = real, ctype
-        self.names = dict(names)
+        self.real, self.ctype, self.names = real, ctype, names
         self.lines: list[str] = []
         self.loop_lines: list[str] = []
-        self._graph = TapePrinter(real, atoms_in(expressions), names, varying, self._declare)
-        self.helpers = self._graph.helpers
-        self._uses: Counter[sp.Expr] = Counter()
-        for expression in expressions:
-            self._count(expression)
+        self.helpers: set[str] = set()
+        # The C's own maximum keeps a NaN.
+        tape = tape_of(column(expressions, keep_nan=False))
+        self._steps, self._outputs = tape.steps, dict(zip(expressions, tape.outputs, strict=True))
+        self._varies = tape.depending_on(varying)
+        self._texts: dict[int, str] = {}
+        uses = Counter(tape.outputs)
+        # What no loop changes is computed before it.
+        uses.update(index for index in tape.outputs if varying and not self._varies[index])
+        for index, step in enumerate(tape.steps):
+            for operand in step.operands:
+                leaves_loop = self._varies[index] and not self._varies[operand]
+                uses[operand] += 2 if leaves_loop or step.operation in _REPEATING else 1
+        self._named = {index for index, count in uses.items() if count > 1}
 
-    def expression(self, node: sp.Expr) -> str:
-        """A name, a literal, a call, or something in brackets."""
-        if node in self.names:
-            return self.names[node]
-        if node.is_number:
-            return bracketed_literal(self.real, float(node))
-        if isinstance(node, Shared):
-            return self._graph.atom(node)
-        text = self._compound(node)
-        return self._named(node, text) if self._uses[node] > 1 or len(text) > LONGEST_TEXT else text
+    def expression(self, value: sp.Expr) -> str:
+        """One of those that it was made for, once all that it needs has been declared."""
+        needed, waiting = set(), [self._outputs[value]]
+        while waiting:
+            index = waiting.pop()
+            if index not in needed and index not in self._texts:
+                needed.add(index)
+                waiting += self._steps[index].operands
+        for index in sorted(needed):
+            self._texts[index] = self._text(index)
+        return self._texts[self._outputs[value]]
 
     def end_loop(self) -> list[str]:
         """The `loop_lines` so far. Their names are not used again."""
         lines, self.loop_lines = self.loop_lines, []
-        self._graph.forget_varying()
+        self._texts = {index: text for index, text in self._texts.items() if not self._varies[index]}
         return lines
 
     def condition(self, condition: Condition) -> str:
@@ -79,64 +105,34 @@ class Printer:
         operator = (">" if rises else "<") + equal
         return f"({self.names[symbol]} {operator} {self.real.literal(rounded)})"
 
-    def _count(self, node: sp.Expr) -> None:
-        self._uses[node] += 1
-        if self._uses[node] == 1 and not isinstance(node, Shared):
-            for argument in node.args:
-                self._count(argument)
-
-    def _named(self, node: sp.Expr, text: str) -> str:
-        self.names[node] = self._declare(text, False)
-        return self.names[node]
-
     def _declare(self, text: str, varies: bool) -> str:
-        lines, name = (
-            (self.loop_lines, f"v{len(self.loop_lines)}") if varies else (self.lines, f"t{len(self.lines)}")
-        )
-        lines.append(f"const {self.ctype} {name} = {bare(text)};")
+        lines, letter = (self.loop_lines, "v") if varies else (self.lines, "t")
+        lines.append(f"const {self.ctype} {(name := f'{letter}{len(lines)}')} = {bare(text)};")
         return name
 
-    def _compound(self, node: sp.Expr) -> str:
-        if node.is_Add:
-            first, *others = sorted(node.args, key=lambda term: bool(term.as_coeff_Mul()[0] < 0))
-            text = self.expression(first)
-            for term in others:
-                subtracts = term.as_coeff_Mul()[0] < 0 and self._uses[term] <= 1
-                text += f" - {self.expression(-term)}" if subtracts else f" + {self.expression(term)}"
-            return f"({text})"
-        if node.is_Mul or (node.is_Pow and _divides(node)):
-            return self._product(sp.Mul.make_args(node))
-        if node.is_Pow:
-            return self._power(node.base, node.exp)
-        arguments = ", ".join(bare(self.expression(argument)) for argument in node.args)
-        if node.func in _HELPERS:
-            self.helpers.add(_HELPERS[node.func])
-            return f"{_HELPERS[node.func]}({arguments})"
-        return f"{_LIBRARY.get(node.func, node.func.__name__)}{self.real.suffix}({arguments})"
-
-    def _product(self, factors: tuple[sp.Expr, ...]) -> str:
-        negative = factors[0] is sp.S.NegativeOne
-        above = [self.expression(f) for f in factors[negative:] if not (f.is_Pow and _divides(f))]
-        below = [self._power(f.base, -f.exp) for f in factors if f.is_Pow and _divides(f)]
-        text = " * ".join(above) or self.real.literal(1)
-        for divisor in below:
-            text = f"({text}) / {divisor}" if " " in text else f"{text} / {divisor}"
-        if not negative:
-            return f"({text})"
-        return f"(-({text}))" if " " in text else f"(-{text})"
-
-    def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
-        text = self.expression(base)
-        if exponent is sp.S.One:
-            return text
-        if exponent is sp.S.Half:
-            return f"sqrt{self.real.suffix}({bare(text)})"
-        if (exponent.is_Integer and exponent <= _MOST_FACTORS) or exponent in _HALVES:
-            name = text if base in self.names else self._named(base, text)
-            root = [] if exponent.is_Integer else [f"sqrt{self.real.suffix}({name})"]
-            return f"({' * '.join([name] * int(exponent) + root)})"
-        return f"pow{self.real.suffix}({bare(text)}, {bare(self.expression(exponent))})"
+    def _text(self, index: int) -> str:
+        operation, operands, leaf = self._steps[index]
+        if operation == "input":
+            return self.names[leaf]
+        if operation == "const":
+            return _bracketed_literal(self.real, leaf)
+        texts = [self._texts[operand] for operand in operands]
+        if operation in _FORMS:
+            text = _FORMS[operation].format(*texts, one=self.real.literal(1), zero=self.real.literal(0))
+        else:
+            function = _HELPERS.get(operation, operation.removeprefix("const") + self.real.suffix)
+            self.helpers |= {function} & set(_HELPERS.values())
+            text = f"{function}({', '.join(map(bare, texts))})"
+        if index in self._named or len(text) > _LONGEST_TEXT:
+            return self._declare(text, self._varies[index])
+        return text
 
 
-def _divides(power: sp.Expr) -> bool:
-    return bool(power.exp.is_Number and power.exp < 0)
+def _bracketed_literal(real: Real, value: float) -> str:
+    literal = real.literal(value)
+    return f"({literal})" if literal.startswith("-") else literal
+
+
+def bare(text: str) -> str:
+    """What a printer gave, without its outer brackets."""
+    return text[1:-1] if text.startswith("(") else text

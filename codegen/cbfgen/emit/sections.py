@@ -6,9 +6,8 @@ from typing import NamedTuple, TypedDict
 
 import sympy as sp
 
-from cbfgen.emit.printing import Printer
+from cbfgen.emit.printing import Printer, bare
 from cbfgen.emit.real import FLOAT64, Real
-from cbfgen.emit.tape_printing import bare
 from cbfgen.problem.algebra.conditions import Condition, compared
 from cbfgen.problem.algebra.error_bounds import radii_of
 from cbfgen.problem.algebra.graph import atoms_of, column
@@ -59,11 +58,6 @@ def print_sections(
     if real != FLOAT64:
         sections = _with_errors(sections, real, {symbol: leaf.error for symbol, leaf in leaves.items()})
     assignments = [[*section.values, *section.unbounded] for section in sections]
-    for section, own in zip(sections, assignments, strict=True):
-        if section.loops and own:
-            # Only in a graph does the printer tell what a loop changes from what it can compute once.
-            targets, values = zip(*own, strict=True)
-            own[:] = zip(targets, atoms_of(column(values)), strict=True)
     names = {variable.symbol: f"x[{index}]" for index, variable in enumerate(problem.variables)}
     tested = compared(*(condition for section in sections for _, condition in section.conditions))
     printer = Printer(
@@ -92,12 +86,14 @@ def error_of(target: str) -> str:
 
 
 def _with_errors(sections: Sequence[Section], real: Real, radii: Mapping[sp.Expr, sp.Expr]) -> list[Section]:
-    values = [value for section in sections for _, value in section.values]
-    errors = iter(radii_of(values, radii, roundoff=real.roundoff))
-    return [
-        replace(
-            section,
-            values=section.values + [(error_of(target), next(errors)) for target, _ in section.values],
-        )
-        for section in sections
-    ]
+    """The bounds are of the graph that is printed, operation by operation."""
+    nodes = atoms_of(column([value for section in sections for _, value in section.values], keep_nan=False))
+    pairs = iter(zip(nodes, radii_of(nodes, radii, roundoff=real.roundoff), strict=True))
+    found = []
+    for section in sections:
+        own = [(target, *next(pairs)) for target, _ in section.values]
+        values = [(target, value) for target, value, _ in own] + [
+            (error_of(target), error) for target, _, error in own
+        ]
+        found.append(replace(section, values=values))
+    return found

@@ -139,6 +139,19 @@ def column(expressions: Sequence[sp.Expr], *, keep_nan: bool = True) -> ca.SX:
             return node_of_symbol(part)
         if part.is_number:
             return ca.SX(float(part) if part.is_extended_real else float("nan"))
+        if part.is_Add:
+            first, *others = sorted(part.args, key=_is_negated)
+            return reduce(
+                lambda total, term: total - convert(-term) if _is_negated(term) else total + convert(term),
+                others,
+                convert(first),
+            )
+        if part.is_Mul or _divides(part):
+            factors = sp.Mul.make_args(part)
+            above = reduce(operator.mul, (convert(one) for one in factors if not _divides(one)), ca.SX(1))
+            return reduce(
+                operator.truediv, (convert(one.base**-one.exp) for one in factors if _divides(one)), above
+            )
         return operations[part.func](*map(convert, part.args))
 
     return ca.vertcat(ca.SX(0, 1), *(convert(sp.S(expression)) for expression in expressions))
@@ -216,10 +229,18 @@ def _symbols_of(nodes: ca.SX) -> list[sp.Symbol]:
     return [symbol_of(node) for node in ca.symvar(nodes)]
 
 
+def _is_negated(term: sp.Expr) -> bool:
+    return bool(term.is_Mul and term.args[0].is_Number and term.args[0] < 0)
+
+
+def _divides(factor: sp.Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_Number and factor.exp < 0)
+
+
 def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:
-    """The derivatives of a distance hold negative powers of a root, for which pow() is many times slower."""
-    if exponent.is_constant() and float(exponent) in (-0.5, -1.5, -2.5, -3.5):
-        return (1 / ca.sqrt(base)) ** int(-2 * float(exponent))
+    """The derivatives of a distance hold odd powers of a root, for which pow() is many times slower."""
+    if exponent.is_constant() and float(exponent) in (1.5, 2.5, 3.5):
+        return base ** int(float(exponent)) * ca.sqrt(base)
     return base**exponent
 
 
@@ -230,8 +251,6 @@ def _larger(a: ca.SX, b: ca.SX) -> ca.SX:
 
 _OPERATIONS: dict[Any, Callable[..., ca.SX]] = {
     **{kind: getattr(ca, kind.__name__) for kind in NUMERIC if kind.__name__.islower()},
-    sp.Add: lambda *terms: reduce(operator.add, terms),
-    sp.Mul: lambda *factors: reduce(operator.mul, factors),
     sp.Pow: _power,
     Sign: ca.sign,
     Side: lambda value: ca.sign(ca.sign(value) + 0.5),
