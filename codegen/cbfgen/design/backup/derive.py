@@ -38,6 +38,13 @@ _FREE_STRIDES, _STRIDE_PRICE = 26, 0.002
 _TUNINGS = 2
 # A band that leaves less than this share of what the mean admits draws a warning.
 _LEAST_LEFT = 0.25
+_NOMINAL = Finding(
+    "no backup controller keeps the barriers on the learned model, so the nominal model's is used, and the filter may "
+    "be infeasible.",
+    "Log more runs, over more of the operating range. If that does not help, the inputs are too weak.",
+    "backup",
+    Severity.DOUBTFUL,
+)
 _UNCONFIRMED = Finding(
     "from some states that the filter admits, the backup controller breaks a barrier after the horizon, even on the "
     "model.",
@@ -49,10 +56,26 @@ _UNCONFIRMED = Finding(
 
 def with_backup(model: Model, noise: Array) -> Model:
     """`noise` is the deviation of each state's sensor."""
-    problem = model.problem
-    if not problem.looks_ahead:
+    if not model.problem.looks_ahead:
         return model
     progress("deriving the backup controller")
+    try:
+        return _derived(model, noise)
+    except _NoBackupError:
+        if not model.regions:
+            raise
+    # Scant logs can leave a learned model that nothing holds. The step still checks every rollout on it.
+    return with_findings(
+        replace(model, backup=_derived(replace(model, regions=()), noise).backup), [_NOMINAL]
+    )
+
+
+class _NoBackupError(ProblemError):
+    """No controller that was tried keeps the barriers from any start."""
+
+
+def _derived(model: Model, noise: Array) -> Model:
+    problem = model.problem
     limits = Limits(model, {problem.variables[k].symbol: count for k, count in slot_counts(problem).items()})
     inside = states_inside(limits)
     machine = linearised(model, inside)
@@ -164,17 +187,17 @@ def _ended(trials: Trials, backup: Backup, seconds: float) -> tuple[Backup, Long
     return (with_horizon(trials, ending, stated) if stated else ending), runs
 
 
-def _none_found(trials: Trials) -> ProblemError:
+def _none_found(trials: Trials) -> _NoBackupError:
     problem, x = trials.problem, trials.starts.x[:_SCREENED]
     roomiest = x[(trials.limits.at(x).level / trials.limits.scales).min(axis=1).argmax()]
     shown = [k for k, variable in enumerate(problem.variables) if variable.slot is None]
     state = describe([problem.variables[k] for k in shown], roomiest[shown], digits=3)
     if problem.backup.inputs:
-        return ProblemError(
+        return _NoBackupError(
             f"{problem.source}: [backup] inputs: they keep the barriers from no state that was tried, not even from "
             f"{state}. Check their signs, or remove them, and cbfgen derives its own."
         )
-    return ProblemError(
+    return _NoBackupError(
         f"{problem.source}: [barriers]: no backup controller was found that keeps them, not even from {state}. "
         "Check that the inputs' limits can hold the machine somewhere within the barriers. If they can, state a "
         "controller that does under [backup], or give the barriers a rate."

@@ -17,7 +17,7 @@ from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
 from cbfgen.problem.problem import Problem
-from cbfgen.problem.variables import sample
+from cbfgen.problem.variables import sample, wrap
 
 # States are drawn this many at a time, at most this often, until this many are within the limits.
 _DRAWN, _MOST_DRAWS, _ENOUGH = 4096, 16, 1024
@@ -81,8 +81,8 @@ class Starts:
 
 
 class Trials:
-    """Every other start is anywhere within the limits. The rest are nearer to rest, as machines often are, or in a
-    region that would else be rare.
+    """Every other start is anywhere within the limits. The rest are nearer to rest, as machines often are; or logged;
+    or in a region that would else be rare.
     """
 
     def __init__(self, model: Model, limits: Limits, machine: Linearised, inside: Array, laws: Array) -> None:
@@ -98,6 +98,9 @@ class Trials:
 
         random, x = np.random.default_rng(0), np.resize(inside, (_ENOUGH, inside.shape[1]))
         x[1::2] = self._calmer(x[1::2], random.random((_ENOUGH // 2, 1)))
+        logged = _in_trial_slots(problem, wrap(problem.variables, random.permutation(model.logged_states)))
+        if len(logged := logged[self._is_inside(logged)]):
+            x[1::8] = np.resize(logged, x[1::8].shape)
         if len(problem.regions.names) > 1:
             regional = _in_trial_slots(problem, random.permutation(states_of_every_region(problem)))
             if len(regional := regional[self._is_inside(regional)]):

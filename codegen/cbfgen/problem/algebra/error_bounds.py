@@ -109,12 +109,22 @@ def _graph_radii(
             value, move = node_of_symbol(leaf), column([radii.get(leaf, 0)])
         elif operation == "const":
             value, move = ca.SX(leaf), ca.SX(_stored(leaf, roundoff))
+        elif operation == "mul" and (factors := [k for k in operands if values[k].is_constant()]):
+            value = values[operands[0]] * values[operands[1]]
+            move = _scaled(value, float(values[factors[0]]), moves[sum(operands) - factors[0]], roundoff)
         else:
             rule = _step_rule(operation, roundoff)
             value, move = rule.call([values[k] for k in operands] + [moves[k] for k in operands])
         values.append(value)
         moves.append(move)
     return atoms_of(ca.vertcat(*(moves[k] for k in tape.outputs)))
+
+
+def _scaled(value: ca.SX, factor: float, move: ca.SX, roundoff: float) -> ca.SX:
+    """The radius of a constant's product. What the constant loses is a share of the product, as its rounding is."""
+    lost = _stored(factor, roundoff)
+    share = 0.0 if abs(math.frexp(factor)[0]) == 0.5 else roundoff + (1 + roundoff) * lost / abs(factor)
+    return move * (abs(factor) + lost) + share * ca.fabs(value)
 
 
 @cache
