@@ -16,7 +16,7 @@ from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.problem import Problem
 
 # Among the places of rest, the one nearest to the middle is taken. This weight is too small to move it off them.
-_PULL = 1e-3
+_PULL, _LEAST_WEIGHT = 1e-4, 0.03
 # The machine cannot rest if a derivative stays above this share of its usual size.
 _RESTING = 0.2
 # Then it is steered by these shares of an input's range, and by these gains on its outward speed.
@@ -174,6 +174,8 @@ def _rest(
     start = np.append(middle[:count], np.clip(0, low, high))
     units = np.append(widths, np.maximum(high - low, np.finfo(float).eps))
     regions = machine.regions(middle[None])
+    # Where not all can rest, the quick states go first: the fuel may run down while the machine hovers.
+    weights = np.maximum(slopes / widths / (slopes / widths).max(), _LEAST_WEIGHT) / slopes
 
     def placed(shares: Array) -> tuple[Array, Array]:
         point = start + shares * units
@@ -182,7 +184,7 @@ def _rest(
     def lack(shares: Array) -> Array:
         x, u = placed(shares)
         return np.append(
-            np.nan_to_num(machine.mean(x[None], u[None], regions)[0, :count]) / slopes, _PULL * shares
+            np.nan_to_num(machine.mean(x[None], u[None], regions)[0, :count]) * weights, _PULL * shares
         )
 
     lowest = np.append(np.full(count, -0.5), (low - start[count:]) / units[count:] - _NUDGE)

@@ -10,7 +10,7 @@ from cbfgen.design.backup.allowances import INTEGRATIONS, with_integration, with
 from cbfgen.design.backup.anchor import candidates, linearised
 from cbfgen.design.backup.horizon import SLIGHT_FALL, needed_horizon, with_ending
 from cbfgen.design.backup.long_runs import LongRuns, long_runs
-from cbfgen.design.backup.strides import with_horizon
+from cbfgen.design.backup.strides import longest_run, with_horizon
 from cbfgen.design.backup.trials import Starts, Trials, slot_counts, states_inside
 from cbfgen.design.backup.tuning import merit, tuned
 from cbfgen.dynamics.rows import Limits
@@ -25,7 +25,9 @@ from cbfgen.progress import progress
 _SCREENED, _TUNED, _EDGE = 64, 192, 256
 _LENGTHENING, _MOST_LENGTHENINGS = 1.3, 5
 # A long run lasts this many times the machine's pace. If that shows no end, it is tried this much longer, so often.
-_PACES, _LONGER, _MOST_TRIES = 8, 4, 4
+_PACES, _LONGER, _MOST_LONGER = 8, 4, 3
+# A machine that uses something up, such as its fuel, cannot be held for long. It is tried for these shares of that.
+_SHORTER = (1 / 8, 1 / 64)
 # A run shows its end if the horizon that it asks for is below this share of it.
 _ENDED = 0.6
 _FINALISTS = 3
@@ -123,8 +125,9 @@ def _confirmed(trials: Trials, backup: Backup, runs: LongRuns, seconds: float) -
 def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
     """The best few sets of laws, by long runs; and a length of run that shows their end."""
     starts = trials.starts[:_SCREENED]
-    for attempt in range(_MOST_TRIES):
-        seconds = _PACES * trials.machine.pace * _LONGER**attempt
+    longest = min(longest_run(trials, every.laws[:1]), _PACES * trials.machine.pace * _LONGER**_MOST_LONGER)
+    lengths = np.minimum(_PACES * trials.machine.pace * _LONGER ** np.arange(_MOST_LONGER + 1.0), longest)
+    for seconds in dict.fromkeys([*lengths.tolist(), *(float(lengths[0]) * share for share in _SHORTER)]):
         runs = long_runs(trials, every, starts, seconds, stiffest=every.laws[:1])
         is_safe = runs.is_safe.reshape(len(every.laws), -1)
         stays = is_safe & ~runs.has_left.reshape(is_safe.shape)
@@ -139,7 +142,7 @@ def _screened(trials: Trials, every: Backup) -> tuple[list[Array], float]:
             continue
         best = int(np.where(is_safe.any(axis=1), worths, -np.inf).argmax())
         horizon, _ = needed_horizon(trials, runs.of(slice(best * len(starts), (best + 1) * len(starts))))
-        if horizon < _ENDED * seconds or attempt == _MOST_TRIES - 1:
+        if horizon < _ENDED * seconds or seconds == longest:
             efforts = np.array(
                 [_effort(with_horizon(trials, replace(every, laws=law[None]), horizon)) for law in every.laws]
             )

@@ -48,6 +48,12 @@ def with_horizon(trials: Trials, backup: Backup, seconds: float) -> Backup:
     return replace(backup, strides=strides(dead, seconds / trials.problem.dt, longest, GROWTH))
 
 
+def longest_run(trials: Trials, laws: Array) -> float:
+    """The seconds for which a long run can have strides that are short enough for these laws."""
+    fastest = max(map(trials.machine.fastest_mode, laws))
+    return MOST_STRIDES * _LONGEST_FINE_STRIDE / fastest if fastest else math.inf
+
+
 def with_fine_strides(trials: Trials, backup: Backup, seconds: float, stiffest: Array) -> Backup:
     """The same for a long run. The strides are short enough for the laws in `stiffest`."""
     longest = _longest(trials, stiffest, _FINE_SHARE, seconds, _LONGEST_FINE_STRIDE)
