@@ -81,9 +81,11 @@ class LookAhead:
         found = list(self.limits.rows(backup, x, self.rollouts.knots(backup, laws, x, u, past)))
         shape, count = (len(x), len(found), len(self.limits.scales) + 1), len(self.limits.scales)
         room, band, slope = np.full(shape, np.inf), np.zeros(shape), np.zeros((*shape, u.shape[1]))
+        climb = np.zeros(shape)
         for k, rows in enumerate(found):
             some = (slice(None), k, slice(rows.room.shape[1]))
             room[some], band[some], slope[some] = rows.room, rows.band, np.nan_to_num(rows.slope)
+            climb[some] = rows.climb
         # A rollout ends with the stride in which it goes deep, and before one in which it is lost.
         is_deep = ((room[:, :, :count] - np.minimum(first, 0)) / self.limits.scales <= -demands.DEEP).any(
             axis=2
@@ -104,11 +106,8 @@ class LookAhead:
             - np.append(backup.reserves, demands.REST_RESERVE)
         )
         spare[:, :, :count] -= backup.caution * np.fmax(first - (room + band)[:, :, :count], 0)
-        at_start = np.pad(
-            np.maximum(first, 0) - backup.reserves, ((0, 0), (0, 0), (0, 1)), constant_values=np.inf
-        )
         with np.errstate(invalid="ignore"):
-            usable = spare - (1 - demands.SPARE_SHARE) * np.minimum(spare, at_start)
+            usable = spare - (1 - backup.spare_share) * (spare - climb)
         return Outcome(least, shortfall, scaled[:, :, :count].min(axis=1).argmin(axis=1), room, usable, slope)
 
     def answers(self, x: Array, cases: Sequence[Case], past: Past | None = None) -> list[Answer]:
@@ -120,7 +119,7 @@ class LookAhead:
         for law in backup.laws:
             own = self.rollouts.own_input(backup, law, x, past)
             own = np.clip(np.where(np.isfinite(own), own, model.problem.fallback_at(x)), low, high)
-            retreats.append(_Retreat(own, self.roll(law, x, own, past), first, ranges))
+            retreats.append(_Retreat(own, self.roll(law, x, own, past), first, ranges, backup.spare_share))
         best = np.argmax([retreat.worth for retreat in retreats], axis=0)
         solved = [case.solve(model, retreats[best[n]].cones(n)) for n, case in enumerate(cases)]
         u, chosen = np.array([found.u for found, _ in solved]), [retreats[k] for k in best]
@@ -143,7 +142,7 @@ class LookAhead:
 
         def is_content(at: Array) -> Mask:
             found = self.roll(laws, x, at, past)
-            slack = _Retreat(at, found, at, chosen[0].ranges).worst.min(axis=1)
+            slack = _Retreat(at, found, at, chosen[0].ranges, self.backup.spare_share).worst.min(axis=1)
             return np.asarray((found.least >= 0) & (slack >= -demands.SLIGHT_SLACK))[:, None]
 
         inner, outer = np.array([retreat.u[n] for n, retreat in enumerate(chosen)]), u
@@ -191,12 +190,12 @@ class LookAhead:
 class _Retreat:
     """A controller's own inputs `u`, and the rows of their rollouts that bind soonest on the way `toward` others."""
 
-    def __init__(self, u: Array, found: Outcome, toward: Array, ranges: Array) -> None:
+    def __init__(self, u: Array, found: Outcome, toward: Array, ranges: Array, spare_share: float) -> None:
         self.u, self.found, self.ranges = u, found, ranges
         with np.errstate(all="ignore"):
             reach = np.einsum("nkbi,ni->nkb", np.abs(found.slope), ranges)
             share = found.usable / reach
-            effort = np.minimum(demands.RESERVE_PERIODS * demands.SPARE_SHARE / np.abs(share), 1)
+            effort = np.minimum(demands.RESERVE_PERIODS * spare_share / np.abs(share), 1)
             slack = np.maximum(share, -demands.RESERVE_EFFORT * effort)
             slack += np.clip(found.room / reach, -demands.ROOM_EFFORT, 0)
             slope = found.slope / reach[..., None]

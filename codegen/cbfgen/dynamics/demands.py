@@ -1,7 +1,7 @@
 """What the step asks of a rollout's rows. The C and the reference both take these."""
 
-# A step may use this share of what a row has to spare. Less makes the input calmer, and the approach slower.
-SPARE_SHARE = 1 / 3
+# What a row has to spare is used up in no fewer periods than this. More makes the input calmer, and the approach slower.
+QUICKEST_APPROACH = 3.0
 # A row's reserve grows by this share of its band, since noise moves a row most where a push does.
 BAND_RESERVE = 0.25
 # A row that is short of its reserve asks for at most this share of the inputs' ranges, beyond the backup's own input;

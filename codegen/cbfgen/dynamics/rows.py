@@ -38,6 +38,8 @@ class Rows(NamedTuple):
     """What was taken from the level to give that."""
     slope: Array
     """By the input that is tried. Shape (N, rows, m)."""
+    climb: Array
+    """How much the row rises in a period, at the pace of this stride; zero if it does not."""
 
 
 class Limits:
@@ -65,6 +67,7 @@ class Limits:
 
     def rows(self, backup: Backup, x: Array, knots: Iterable[Knot]) -> Iterator[Rows]:
         count, before, by_input = len(self.problem.states), self.at(x), np.zeros(())
+        size = np.zeros((len(x), 1))
         for index, knot in enumerate(knots):
             is_last, now = index == len(backup.strides) - 1, self.at(knot.x)
             with np.errstate(all="ignore"):
@@ -72,15 +75,16 @@ class Limits:
                 variance = ((gradient @ knot.spread[:, :count, :count]) * gradient).sum(axis=2)
                 band, slope = np.sqrt(np.abs(variance)), gradient @ knot.by_input[:, :count]
                 room = level - band
+                shares = knot.move.change[:, None, :count] / (knot.seconds * backup.rest)
+                earlier, size = size, np.linalg.norm(shares, axis=2)
+                climb = np.minimum(*changes_in_stride(before, now, knot))
                 if is_last:
-                    shares = knot.move.change[:, None, :count] / (knot.seconds * backup.rest)
-                    size = np.linalg.norm(shares, axis=2)
                     way = -shares / (knot.seconds * backup.rest * np.maximum(size, 1e-9)[:, :, None])
                     room, band = np.hstack([room, 1 - size]), np.hstack([band, 0 * size])
+                    climb = np.hstack([climb, earlier - size])
                     slope = np.hstack([slope, way @ (knot.by_input - by_input)[:, :count]])
-            yield Rows(
-                knot.seconds, np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room), band, slope
-            )
+            room = np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room)
+            yield Rows(knot.seconds, room, band, slope, np.fmax(climb, 0) * self.problem.dt / knot.seconds)
             before, by_input = now, knot.by_input
 
 

@@ -186,7 +186,7 @@ def _reals(problem: Problem, backup: Backup) -> list[Constant]:
         ),
         Constant("CAUTION", backup.caution, "the share of a barrier's fall that is added to its reserve"),
         Constant("BAND_RESERVE", demands.BAND_RESERVE, "and the share of its band"),
-        Constant("SPARE_SHARE", demands.SPARE_SHARE, "of what a row has to spare, the most that a step uses"),
+        Constant("SPARE_SHARE", backup.spare_share, "of what a row has to spare, the most that a step uses"),
         Constant(
             "RESERVE_EFFORT",
             demands.RESERVE_EFFORT,

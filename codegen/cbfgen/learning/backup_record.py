@@ -49,6 +49,8 @@ class Backup:
     """For each plain barrier, the room that the filter tries to leave for noise and sudden changes."""
     caution: float = 0.0
     """It also tries to leave this share of the distance by which the rollout nears the barrier."""
+    spare_share: float = 1.0
+    """Of what a row has to spare, the most that one step uses."""
     admitted: float = 0.0
     """The share of the sampled states within the limits from which the backup keeps them."""
 

@@ -9,6 +9,8 @@ from cbfgen.design.backup.long_runs import LongRuns
 from cbfgen.design.backup.trials import Starts, Trials
 from cbfgen.design.margins import MOST_ROOM, NOISE_DEVIATIONS, SUDDEN_CHANGE
 from cbfgen.design.observer import reaction_time
+from cbfgen.dynamics.demands import QUICKEST_APPROACH
+from cbfgen.dynamics.stride import Actuators
 from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.model import Model
 
@@ -68,8 +70,18 @@ def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts, 
         if names[place] in stated:
             found[names[place]] = max(stated[names[place]], LEAST_RESERVE * float(scale))
     return replace(
-        backup, reserves=np.array([found[name] for name in names]), caution=CAUTION if problem.online else 0.0
+        backup,
+        reserves=np.array([found[name] for name in names]),
+        caution=CAUTION if problem.online else 0.0,
+        spare_share=_spare_share(model),
     )
+
+
+def _spare_share(model: Model) -> float:
+    """Logs tell a dead time from a lag only roughly. A loop that is quicker than their sum rings if they are wrong."""
+    actuators = Actuators(model)
+    response = np.max(np.array(actuators.periods) + np.array(actuators.lags) / model.problem.dt)
+    return 1 / (QUICKEST_APPROACH + float(response))
 
 
 def _sudden_change(model: Model, trials: Trials) -> Array:
