@@ -1,5 +1,7 @@
 """A filter that looks ahead, through the commands that take a bundle."""
 
+import subprocess
+
 import fmpy
 import numpy as np
 import pytest
@@ -44,6 +46,15 @@ def test_the_firmware_gives_the_hosts_answers(cart32):
     result = cbfgen.hil(cart32, target="cortex-m4")
     assert result["passed"]
     assert result["safe"]
+    assert result["slowest_found"]["time"] > 0.95 * result["worst_step"]
+
+
+@pytest.mark.parametrize("kind", ["arduino", "firmware"])
+def test_an_exported_folder_compiles_with_the_rollout(cart32, tmp_path, kind):
+    cbfgen.export(cart32, tmp_path / "out", format=kind)
+    units = sorted((tmp_path / "out").rglob("*.c"))
+    assert any(unit.name.endswith("_look_ahead.c") for unit in units)
+    subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "-c", *units], cwd=tmp_path, check=True)
 
 
 def test_the_fmu_gives_the_bundles_answer(cart32, tmp_path):

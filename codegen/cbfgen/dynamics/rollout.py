@@ -16,7 +16,7 @@ from cbfgen.problem.variables import wrap
 
 # The band is found anew in these strides, where a transient dies away, and then in every fifth.
 # Kernels are evaluated in every stride.
-_FIRST_STRIDES, _LATER_EVERY = (0, 1, 2, 4, 7, 11), 5
+_FIRST_STRIDES, _LATER_EVERY = (0, 3, 7, 11), 5
 # Keeps the weight of a stride with no push above zero.
 LEAST_SIZE = 1e-9
 # A region's border is found within a stride by this many bisections.

@@ -109,7 +109,7 @@ def hil(
             worst, found = firmware.most_cycles or None, None
             if worst:
                 progress("searching the operating range for the slowest step")
-                found = slowest_step(model, host, link.step, firmware.slowest)
+                found = slowest_step(model, host, link, firmware.slowest)
             memory = link.memory()
         except LinkError as error:
             if samples and log is None:

@@ -4,7 +4,6 @@ A run visits few states, and seldom an infeasible one. The host's build is quick
 their solver's iterations, and the firmware times the most promising. The slowest are then varied and crossed.
 """
 
-from collections.abc import Callable
 from typing import TypedDict
 
 import numpy as np
@@ -15,7 +14,7 @@ from cbfgen.emit.real import REALS
 from cbfgen.learning.model import Model
 from cbfgen.problem.variables import sample
 from cbfgen_runtime import Filter, Status
-from cbfgen_runtime.link import Reply
+from cbfgen_runtime.link import Link, Reply
 
 # Candidates that the host sifts in each round, and how many of them the firmware times. At 115200 baud, the whole
 # search takes about five seconds.
@@ -36,10 +35,15 @@ class SlowestStep(TypedDict):
     """How many steps the search timed."""
 
 
-def slowest_step(
-    model: Model, host: Filter, step: Callable[[Array, Array], Reply], start: Array
-) -> SlowestStep:
-    """`step` runs on the firmware. `start` is the x and then the u_ref of the slowest step so far."""
+def slowest_step(model: Model, host: Filter, link: Link, start: Array) -> SlowestStep:
+    """`start` is the x and then the u_ref of the slowest step so far."""
+
+    def step(x: Array, u_ref: Array) -> Reply:
+        # To an observer, a jump from state to state is a huge push. That would end every rollout early.
+        if model.backup is not None and model.online is not None:
+            link.greet()
+        return link.step(x, u_ref)
+
     variables, real = model.problem.variables, REALS[host.manifest["options"]["real"]]
     random, size = np.random.default_rng(0), len(variables)
     x = np.vstack([probe_states(model, real, _SIFTED // 2, host), sample(variables, _SIFTED // 2, seed=9)])
