@@ -166,7 +166,8 @@ def cruise_control():
         peers.gpytorch_with_cvxpy(model),
         [peers.cbfpy_filter(name) for name in ("qpax", "elastiqp")],
     )
-    for peer, expected in ((paper, ours), *((other, nominal) for other in others)):
+    exact = filter_of(model, posterior="exact")
+    for peer, expected in ((paper, exact), *((other, nominal) for other in others)):
         assert np.allclose(
             [peer(state) for state in x[:50]], expected.step_many(x[:50]).u, rtol=0.05, atol=100
         )
