@@ -13,10 +13,11 @@ from collections import defaultdict
 import numpy as np
 
 import cbfgen
-from campaign import FIRST_PLANT
 from campaign_online import RUNS, SCENARIOS, logs_of, machine_of
 from common import filter_of, header, row
 
+# The rollout's settings were chosen with plants below this in view.
+FIRST_PLANT = 30_000
 MODES = {
     "plain": lambda barrier: {"h": barrier["h"]},
     "rates": lambda barrier: barrier,
