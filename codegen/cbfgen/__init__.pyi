@@ -1,5 +1,5 @@
 from .building.build import build
-from .checking.feasibility import exact_condition, explain, necessary_condition, sufficient_condition
+from .checking.feasibility import exact_condition, necessary_condition, sufficient_condition
 from .checking.feasible_map import plot_feasibility
 from .checking.reference import Reference
 from .checking.verify import verify
@@ -18,6 +18,8 @@ from .simulation.compare import compare
 from .simulation.demo import demo
 from .simulation.episodes import learn
 from .simulation.simulate import simulate
+from .trial.command import trial
+from .trial.explain import explain
 
 __all__ = [
     "CbfgenError",
@@ -43,5 +45,6 @@ __all__ = [
     "save_model",
     "simulate",
     "sufficient_condition",
+    "trial",
     "verify",
 ]

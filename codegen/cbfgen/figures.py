@@ -2,10 +2,12 @@
 
 import io
 from pathlib import Path
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from cbfgen.files import check_replaceable, write_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MARK = "drawn by cbfgen"
 
@@ -14,7 +16,7 @@ def check_figure_path(path: Path) -> None:
     check_replaceable(path, MARK.encode(), "a figure of cbfgen's")
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     check_figure_path(path)
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=110, metadata={"Software": MARK})

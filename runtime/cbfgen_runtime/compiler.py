@@ -7,7 +7,7 @@ import platform
 import re
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -20,12 +20,17 @@ _FAST = ("-O3", "-fno-math-errno", "-ffp-contract=fast")
 _NATIVE = (*_FAST, "-march=native", "-fno-semantic-interposition")
 # The first set that the compiler takes is used. None changes the meaning of NaN or infinity.
 _FLAGS = ((*_NATIVE, "-mprefer-vector-width=512", "-flto"), _NATIVE, _FAST, ("-O2",))
+_DRAFT_FLAGS = (("-O1", "-fno-math-errno"), ("-O1",))
 _PROTOTYPE = re.compile(r"^(?!static|typedef)\w[\w *]*?(\w+)\(", re.MULTILINE)
 
 
-def shared_library(sources: Mapping[str, bytes]) -> Path:
-    """The compiled sources, from the cache where they are in it. Safe from several processes at once."""
-    key = hashlib.sha256(repr((os.environ.get("CC"), _FLAGS, _processor())).encode())
+def shared_library(sources: Mapping[str, bytes], *, is_draft: bool = False) -> Path:
+    """The compiled sources, from the cache where they are in it. Safe from several processes at once.
+
+    A draft compiles sooner, and runs slower.
+    """
+    choices = _DRAFT_FLAGS if is_draft else _FLAGS
+    key = hashlib.sha256(repr((os.environ.get("CC"), choices, _processor())).encode())
     for name, content in sorted(sources.items()):
         key.update(f"{name} {len(content)}".encode() + content)
     name = f"{key.hexdigest()[:32]}{_suffix()}"
@@ -35,7 +40,7 @@ def shared_library(sources: Mapping[str, bytes]) -> Path:
             if not library.is_file():
                 library.parent.mkdir(parents=True, exist_ok=True)
                 with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-                    _compile(sources, Path(scratch)).replace(library)
+                    _compile(sources, Path(scratch), choices).replace(library)
         except OSError as error:
             fault = error
             # Windows will not replace a library that another process has built and loaded meanwhile.
@@ -47,7 +52,7 @@ def shared_library(sources: Mapping[str, bytes]) -> Path:
     )
 
 
-def _compile(sources: Mapping[str, bytes], folder: Path) -> Path:
+def _compile(sources: Mapping[str, bytes], folder: Path, choices: Sequence[Sequence[str]]) -> Path:
     compiler, system, library = c_compiler(), platform.system(), folder / f"filter{_suffix()}"
     for name, content in sources.items():
         (folder / name).write_bytes(content)
@@ -56,7 +61,7 @@ def _compile(sources: Mapping[str, bytes], folder: Path) -> Path:
     if system == "Windows":
         exports = "filter.def"
         (folder / exports).write_text("\n".join(["EXPORTS", *_public_functions(sources), ""]))
-    for flags in _FLAGS:
+    for flags in choices:
         done = run(
             library_command(compiler, system, units, library.name, flags=flags, exports=exports), folder
         )

@@ -20,12 +20,12 @@ _MOST_PER_CALL = 2**31 - 1
 
 
 class Library:
-    def __init__(self, manifest: Manifest, sources: Mapping[str, bytes]) -> None:
+    def __init__(self, manifest: Manifest, sources: Mapping[str, bytes], *, is_draft: bool = False) -> None:
         self.manifest, self._sources = manifest, sources
         self._variables = [*manifest["states"], *manifest["signals"]]
         self._nx, self._nu = len(self._variables), len(manifest["inputs"])
         self._regions = (*manifest["regions"], None)
-        name, library, ffi = manifest["name"], shared_library(sources), FFI()
+        name, library, ffi = manifest["name"], shared_library(sources, is_draft=is_draft), FFI()
         ffi.cdef(manifest["cdef"])
         try:
             self._library = ffi.dlopen(str(library))

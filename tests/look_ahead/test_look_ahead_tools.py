@@ -54,7 +54,9 @@ def test_an_exported_folder_compiles_with_the_rollout(cart32, tmp_path, kind):
     cbfgen.export(cart32, tmp_path / "out", format=kind)
     units = sorted((tmp_path / "out").rglob("*.c"))
     assert any(unit.name.endswith("_look_ahead.c") for unit in units)
-    subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "-Iout/src", "-c", *units], cwd=tmp_path, check=True)
+    subprocess.run(
+        ["cc", "-std=c99", "-Wall", "-Werror", "-Iout/src", "-c", *units], cwd=tmp_path, check=True
+    )
 
 
 def test_the_fmu_gives_the_bundles_answer(cart32, tmp_path):

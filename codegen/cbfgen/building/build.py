@@ -1,16 +1,13 @@
-"""The whole path: fit, generate, verify. A bundle reaches its folder only after it has been verified."""
+"""The whole path: fit, generate, verify, try. A bundle reaches its folder only after it has been verified."""
 
-import json
 import os
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cbfgen.building.infeasibility import infeasibility_warnings
-from cbfgen.building.lateness import lateness_warnings
 from cbfgen.building.sizing import automatic_warnings, compaction_warnings
 from cbfgen.checking.verify import Verification, compile_for_checking, verify_files
-from cbfgen.emit.bundle import bundle_files
+from cbfgen.emit.bundle import bundle_files, manifest_in
 from cbfgen.emit.folder import check_folder, install
 from cbfgen.emit.options import Options
 from cbfgen.findings import Finding, as_warnings, ranked
@@ -20,11 +17,15 @@ from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, with_findings
 from cbfgen.learning.model_file import ModelSource, load_model
 from cbfgen.logs.reading import LogSource, as_list, read_runs
+from cbfgen.logs.run import Run
 from cbfgen.problem.load import ProblemSource, load_problem
 from cbfgen.problem.variables import sample
+from cbfgen.trial.fleet import Subject
+from cbfgen.trial.verdict import Judged, TrialResult, judged
+from cbfgen.trial.worst_run import TRIAL_FOLDER, replace_worst_run
 from cbfgen_runtime import Filter
 from cbfgen_runtime.compiler import c_compiler
-from cbfgen_runtime.manifest import Compaction, Manifest
+from cbfgen_runtime.manifest import Compaction, Manifest, c_files
 
 # A step is timed on this many states, in this many passes over them, or as many as fit in that many seconds.
 _TIMED_STATES, _MOST_PASSES, _TIMING_SECONDS = 300, 20, 0.2
@@ -40,6 +41,8 @@ class BuildResult(FitSummary):
     step_time_us: float
     """On this machine, on average over the logged states."""
     verification: Verification
+    trial: TrialResult | None
+    """None if verification failed."""
 
 
 def build(
@@ -53,7 +56,7 @@ def build(
     flash_budget: int | None = None,
     start_from: ModelSource | None = None,
 ) -> BuildResult:
-    """Fit, generate and verify. Nothing is written unless the result's `passed` is true.
+    """Fit, generate, verify, and try to break the filter. Nothing is written unless the result's `passed` is true.
 
     Args:
         problem: a problem file's path, a dict of the same shape, or a `Problem`.
@@ -66,7 +69,7 @@ def build(
         start_from: an earlier model of the same problem, from whose kernels the search for new ones starts.
 
     Returns:
-        The fit's summary, the bundle's sizes and speed, what verification found, and the warnings, the worst first.
+        The fit's summary, the bundle's sizes and speed, its `verification` and `trial`, and the warnings.
     """
     options = Options(solver, posterior, real, flash_budget)
     problem = load_problem(problem)
@@ -76,7 +79,7 @@ def build(
     runs = read_runs(problem, listed) if listed else []
     model = fit_runs(problem, runs, earlier)
     model = with_findings(model, automatic_warnings(model, runs))
-    return deliver(model, bundle_files(model, options), Path(directory))
+    return deliver(model, bundle_files(model, options), Path(directory), runs)
 
 
 def check_ready(folder: Path) -> None:
@@ -85,13 +88,16 @@ def check_ready(folder: Path) -> None:
     c_compiler()
 
 
-def deliver(model: Model, files: Mapping[str, bytes], folder: Path) -> BuildResult:
-    """Verify a bundle's files, and install them if they pass."""
-    manifest: Manifest = json.loads(files["manifest.json"])
+def deliver(model: Model, files: Mapping[str, bytes], folder: Path, runs: Sequence[Run]) -> BuildResult:
+    """Verify a bundle's files. If they pass, put the filter on trial, and install them whatever that shows."""
+    manifest = manifest_in(files)
     compiled = compile_for_checking(manifest, files)
     verification = verify_files(model, manifest, files, compiled=compiled)
+    tried, trial = None, None
     if verification["passed"]:
+        tried = judged(Subject(model, manifest, c_files(files)), runs)
         install(files, folder)
+        trial = replace_worst_run(tried, folder / TRIAL_FOLDER)
     return {
         "passed": verification["passed"],
         "bundle": str(folder) if verification["passed"] else None,
@@ -101,16 +107,18 @@ def deliver(model: Model, files: Mapping[str, bytes], folder: Path) -> BuildResu
         "compaction": manifest["compaction"],
         "step_time_us": step_time(model, compiled),
         "verification": verification,
-        "warnings": as_warnings(all_findings(model, manifest, compiled)),
+        "trial": trial,
+        "warnings": as_warnings(all_findings(model, manifest, tried)),
     }
 
 
-def all_findings(model: Model, manifest: Manifest, compiled: Filter | None) -> tuple[Finding, ...]:
-    """Those of the fit and of the bundle. `build` and `report` both give these."""
-    found = list(model.findings)
-    if compiled is not None:
-        found += [*lateness_warnings(model, compiled), *infeasibility_warnings(model, compiled)]
-    return ranked([*found, *compaction_warnings(model, manifest)])
+def all_findings(model: Model, manifest: Manifest, tried: Judged | None) -> tuple[Finding, ...]:
+    """Those of the trial, the fit and the bundle. `build` and `report` both give these."""
+    first = tried.findings if tried else ()
+    # The trial's finding on a slow actuator has a cure that was tried, and takes the place of the fit's.
+    is_told = any(finding.place == "online" for finding in first)
+    others = [finding for finding in model.findings if not (is_told and finding.place == "online")]
+    return ranked([*first, *others, *compaction_warnings(model, manifest)])
 
 
 def step_time(model: Model, compiled: Filter) -> float:

@@ -5,7 +5,6 @@ w affine in u, and mean . y = d + gamma . w. The best margin is then d - s sqrt(
 """
 
 import math
-import os
 from collections.abc import Callable, Collection
 from typing import Literal, TypedDict
 
@@ -19,10 +18,23 @@ from cbfgen.dynamics.rollout import exact_residuals
 from cbfgen.errors import CbfgenError
 from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import load_model
-from cbfgen_runtime import Cone, Filter, Status, load
+from cbfgen_runtime import Cone, Filter, Status
 from cbfgen_runtime.manifest import Manifest
 
-Cause = Literal["data", "actuator", "conflict", "constraint", "constraints", "late"]
+Cause = Literal[
+    "data",
+    "actuator",
+    "conflict",
+    "constraint",
+    "constraints",
+    "late",
+    "noise",
+    "lag",
+    "slew",
+    "model",
+    "period",
+]
+"""The last five show only in a closed loop."""
 
 # With the inputs scaled to unit variance, a direction whose variance is below this has no uncertainty.
 _NO_VARIANCE = 1e-13
@@ -114,21 +126,8 @@ def _reduced(cone: Cone) -> tuple[float, float, float]:
     )
 
 
-def explain(bundle: Filter | str | os.PathLike[str], x: ArrayLike) -> Explanation:
-    """Say whether a step is feasible, and if not, why.
-
-    Args:
-        bundle: a bundle's folder, or its loaded filter.
-        x: the states, then the signals.
-
-    Returns:
-        Whether it is `feasible`. If not, the `cause`, the barriers and constraints to blame, and a cure in `message`.
-    """
-    return explanation(bundle if isinstance(bundle, Filter) else load(bundle), x)
-
-
-def explanation(compiled: Filter, x: ArrayLike, model: Model | None = None) -> Explanation:
-    """As `explain`. A filter that looks ahead needs its model, which by default is read from its bundle."""
+def explanation(compiled: Filter, x: ArrayLike) -> Explanation:
+    """From this one step's cones. A filter that looks ahead needs its model, which is read from its bundle."""
     manifest = compiled.manifest
     try:
         cones = dict(list(compiled.cones(x).items())[len(manifest["goals"]) :])
@@ -145,7 +144,7 @@ def explanation(compiled: Filter, x: ArrayLike, model: Model | None = None) -> E
         }
     cause, culprits, blamed = _blame(manifest, cones, compiled.constraints(x))
     if cause != "constraints" and result.barrier in manifest.get("plain_barriers", ()):
-        model = model or (load_model(compiled.folder) if compiled.folder else None)
+        model = load_model(compiled.folder) if compiled.folder else None
         cause = (
             "data" if model and _is_safe_on_the_mean(model, np.asarray(x, dtype=float), result.u) else "late"
         )

@@ -105,6 +105,7 @@ class LookAhead:
             - demands.BAND_RESERVE * np.nan_to_num(band)
             - np.append(backup.reserves, demands.REST_RESERVE)
         )
+        spare[:, :, :count] -= np.outer(np.cumsum(seconds) / seconds.sum(), backup.reserve_growths)
         spare[:, :, :count] -= backup.caution * np.fmax(first - (room + band)[:, :, :count], 0)
         with np.errstate(invalid="ignore"):
             usable = spare - (1 - backup.spare_share) * (spare - climb)

@@ -1,4 +1,4 @@
-"""The commands that try a filter: demo, simulate, learn, compare and explain."""
+"""The commands that try a filter: demo, trial, simulate, learn, compare and explain."""
 
 from pathlib import Path
 from typing import Annotated
@@ -24,6 +24,24 @@ def demo(output: Folder = Path("demo"), as_json: JsonFlag = False) -> None:
     finish(result, lines, as_json=as_json, passed=result["passed"])
 
 
+def trial(
+    directory: Bundle,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="For the worst run. Default: trial/ in the bundle."
+        ),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Try to break the compiled filter, in closed loop on its learned model."""
+    from cbfgen.cli.summary import trial_lines
+    from cbfgen.trial.command import trial
+
+    result = trial(directory, output=output)
+    finish(result, trial_lines(result), as_json=as_json, passed=result["passed"])
+
+
 def simulate(
     directory: Bundle,
     output: Annotated[
@@ -40,7 +58,8 @@ def simulate(
     result = simulate(directory, seed=seed, log=output, animation=animation)
     lines = list(run_lines(result))
     if why := result["first_infeasible"]:
-        lines.append(f"the first infeasible step was at {why['time']:g} s: {why['message']}")
+        lines.append(f"the first infeasible step was at {why['time']:g} s")
+    lines += [f"barrier {result['message']}"] if result["message"] else []
     finish(result, lines, as_json=as_json, passed=result["safe"])
 
 
@@ -113,10 +132,10 @@ def explain(
     as_json: JsonFlag = False,
 ) -> None:
     """Say why the filter is infeasible at a state, and draw where it is feasible."""
-    from cbfgen.checking.feasibility import explain
     from cbfgen.checking.feasible_map import plot_feasibility, state_at
     from cbfgen.learning.model_file import load_model
     from cbfgen.problem.variables import describe
+    from cbfgen.trial.explain import explain
 
     try:
         pairs = [pair.split("=") for group in at or () for pair in group.split(",")]

@@ -31,6 +31,7 @@ for command in (
     making.generate,
     making.verify,
     making.build,
+    driving.trial,
     driving.simulate,
     driving.learn,
     driving.compare,

@@ -98,7 +98,7 @@ def build(
     start_from: StartFrom = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fit, generate and verify."""
+    """Fit, generate, verify, and try to break the filter."""
     from cbfgen.building.build import build
     from cbfgen.cli.summary import build_lines
 

@@ -21,9 +21,9 @@ def report(
 ) -> None:
     """Write an HTML page on whether to trust a bundle."""
     from cbfgen.reporting.page import report
-    from cbfgen.reporting.verdict import HEADLINES
+    from cbfgen.reporting.verdict import headline_of
 
     result = report(directory, logs or [], output=output)
     reasons = [f"- {reason['finding']}\n  {reason['cure']}" for reason in result["reasons"]]
-    lines = [HEADLINES[result["verdict"]], *reasons, f"wrote {result['report']}"]
+    lines = [headline_of(result["verdict"], result["trial"]), *reasons, f"wrote {result['report']}"]
     finish(result, lines, as_json=as_json, passed=result["passed"])

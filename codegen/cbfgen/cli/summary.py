@@ -12,11 +12,10 @@ from cbfgen_runtime.manifest import Manifest
 if TYPE_CHECKING:
     from cbfgen.building.build import BuildResult
     from cbfgen.checking.verify import Verification
+    from cbfgen.trial.verdict import TrialResult
 
 # Of more barriers than this, only those that can fall the furthest past their margins are named.
 _MOST_BARRIERS = 4
-# The suggested margin is this many times the estimated fall.
-_MARGIN_FACTOR = 1.5
 # A fall below this is rounding.
 _NO_FALL = 1e-7
 
@@ -27,6 +26,7 @@ def build_lines(result: "BuildResult") -> list[str]:
         *bundle_lines(result),
         f"time per step {result['step_time_us']:.3g} us on this machine",
         *verification_lines(result["verification"]),
+        *(trial_lines(result["trial"]) if result["trial"] else ()),
         f"wrote {result['bundle']}" if result["bundle"] else "nothing was written",
     ]
 
@@ -93,6 +93,30 @@ def verification_lines(result: "Verification") -> list[str]:
     return ["; ".join(parts)]
 
 
+def trial_lines(trial: "TrialResult") -> list[str]:
+    if (worst := trial["worst"]) is None:
+        return ["the trial had no run, as the filter admits no state to start from"]
+    runs = f"{trial['runs']} runs of up to {trial['duration']:.3g} s"
+    lines = [
+        f"trial: {trial['unsafe']} of {runs} were UNSAFE"
+        if trial["unsafe"]
+        else f"trial: {runs} were safe, which is no proof",
+        f"  the lowest h was {worst['h']:.2g}, of barrier '{worst['barrier']}'",
+        f"  it admits {100 * trial['admitted']:.0f} % of the states within the barriers, and left "
+        f"{100 * trial['left_alone']:.0f} % of these hostile commands alone",
+    ]
+    if rooms := sorted(trial["room"].items(), key=lambda pair: -pair[1])[:_MOST_BARRIERS]:
+        kept = ", ".join(f"{room:.2g} of '{name}'" for name, room in rooms)
+        lines.append(
+            f"  at rest it keeps h at {kept}, and the input varies by {100 * trial['chatter']:.1f} % of its range"
+        )
+    if trial["stalls"]:
+        lines.append(f"  in {trial['stalls']} run(s) it held the machine still, whatever the command")
+    if "log" in worst:
+        lines.append(f"  the worst run is in {worst['log']}, and drawn in {worst['figure']}")
+    return lines
+
+
 def _backup_lines(summary: FitSummary) -> list[str]:
     if "backup" not in summary:
         return []
@@ -145,6 +169,6 @@ def _fall_lines(summary: FitSummary) -> list[str]:
         elif summary.get("between_samples_at") == "limits":
             line += " at the inputs' limits; logs or a [plant] would give the margin that your use needs"
         else:
-            line += f"; margin = {_MARGIN_FACTOR * falls[name]:.2g} would cover that"
+            line += ", which is more than its margin"
         lines.append(line)
     return lines

@@ -5,7 +5,6 @@ braking of A + B h at hand, alpha = sqrt(2 A h + B h**2 + c**2) - c never asks f
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +12,10 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.design.braking import Approach, approach, joined, states_of_every_region
+from cbfgen.design.expected import expected_noise, response_time
 from cbfgen.design.motion import Motion
+from cbfgen.design.quiet import nearest_to, quiet_change
 from cbfgen.dynamics.machine import input_ranges
-from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, barrier_scales
 from cbfgen.problem.barriers.checks import initial_slope
@@ -40,6 +40,9 @@ _MOST_MEMBERS = 32
 # From a relative degree of three, equal rates are tried downwards in these steps, and this share of the first is taken.
 _RATE_STEP, _MOST_RATE_STEPS, _RATE_SHARE = 0.85, 80, 0.8
 
+# For the sake of a quiet input, a rate goes down by at most this many of those steps, which is to a twentieth.
+_MOST_QUIETING_STEPS = 19
+
 
 class _Braking(NamedTuple):
     """The least that the inputs can do is at_zero + growth * h."""
@@ -48,12 +51,12 @@ class _Braking(NamedTuple):
     growth: float
 
 
-def with_automatic_rates(model: Model, actuators: Mapping[str, Actuator], noise: Array) -> Model:
-    """The model with the derived functions in its problem. `noise` is that of each state's sensor."""
+def with_automatic_rates(model: Model) -> Model:
+    """The model with the derived functions in its problem."""
     problem = model.problem
     if not problem.automatic_rates:
         return model
-    response = max(actuator["delay"] + actuator["lag"] for actuator in actuators.values())
+    response, noise = max(map(response_time, model.actuators.values())), expected_noise(model)
     x, alphas = states_of_every_region(problem), {}
     low, high = input_ranges(problem, x)
     swings = (high - low) / (problem.online.slew if problem.online else np.inf)
@@ -66,13 +69,18 @@ def with_automatic_rates(model: Model, actuators: Mapping[str, Actuator], noise:
         fastest = 1 / max(
             (problem.dt + response / 2) / _FASTEST, swings[is_used].max(initial=0) * degree / _SLEWING
         )
+        near = nearest_to(model, motions[0].barrier, x)
+        levels_noise = _noise_of_levels(motions[0], near, noise)
+        fastest = _quiet_rate(
+            fastest, degree, levels_noise, response, quiet_change(model, motions[0].barrier, near)
+        )
         if degree > 2:
             alphas[name] = [f"{min(_equal_rate(motion, x, fastest) for motion in motions):.4g}*h"] * degree
             continue
         states = joined([approach(motion, x, with_band=True) for motion in motions])
         threats = states.threats
         braking = _least_braking(threats) if _needs_braking(states, fastest) else None
-        alphas[name] = _alphas(degree, braking, threats, fastest, _noise_of_levels(motions[0], x, noise))
+        alphas[name] = _alphas(degree, braking, threats, fastest, levels_noise)
     problem = rederived(problem, alphas, problem.lower_errors)
     return replace(model, problem=problem, scales=barrier_scales(problem))
 
@@ -117,15 +125,28 @@ def _least_braking(threats: Approach) -> _Braking | None:
     return _Braking(at_zero, growth if growth * threats.h.max() > _WORTH_GROWING * at_zero else 0.0)
 
 
-def _noise_of_levels(motion: Motion, x: Array, noise: Array) -> tuple[float, float]:
+def _noise_of_levels(motion: Motion, near: Array, noise: Array) -> tuple[float, float]:
     """What the sensors' noise makes of h, and of dh/dt where that is a function of the state."""
     problem, barrier = motion.problem, motion.barrier
-    values = [barrier.levels[0], barrier.levels[-1] - barrier.alphas[0](barrier.levels[0])]
-    near = x[np.argsort(np.abs(motion.height(x)))[: math.ceil(_NEAREST * len(x))]]
-    jolts = np.random.default_rng(0).standard_normal(near.shape) * np.pad(noise, (0, len(problem.signals)))
+    values = [barrier.levels[0], barrier.levels[:2][-1] - barrier.alphas[0](barrier.levels[0])]
+    jolts = np.random.default_rng(0).standard_normal(near.shape) * noise
     levels = problem.evaluator(values)
     of_h, of_speed = np.sqrt(np.mean(np.nan_to_num(levels(near + jolts) - levels(near)) ** 2, axis=0))
     return float(of_h), float(of_speed) if len(barrier.levels) > 1 else 0.0
+
+
+def _quiet_rate(
+    fastest: float, degree: int, noise: tuple[float, float], response: float, allowed: float
+) -> float:
+    """The cone asks (D + k)**degree h >= 0, with D the time derivative, at the state that is `response` ahead."""
+
+    def passed_on(k: float) -> float:
+        return math.hypot(
+            k**degree * noise[0], (degree * k ** (degree - 1) + k**degree * response) * noise[1]
+        )
+
+    rates = fastest * _RATE_STEP ** np.arange(_MOST_QUIETING_STEPS)
+    return next((rate for rate in rates.tolist() if passed_on(rate) <= allowed), float(rates[-1]))
 
 
 def _alphas(

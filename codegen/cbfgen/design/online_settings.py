@@ -1,21 +1,22 @@
 """The online filter's settings, from the logs' noise, the actuators and the period. docs/online.md derives them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.design.expected import expected_noise
 from cbfgen.design.margins import barrier_settings, rate_of
 from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
+from cbfgen.design.quiet import nearest_to, quiet_change
 from cbfgen.design.roughness import Roughness
 from cbfgen.dynamics.machine import Dynamics, input_ranges
-from cbfgen.findings import Finding, Severity
-from cbfgen.learning.actuator import Actuator, describe_actuator, lag_factors, whole_periods
+from cbfgen.learning.actuator import lag_factors, whole_periods
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.learning.model import Model, with_findings
+from cbfgen.learning.model import Model
 from cbfgen.learning.online_record import OnlineSettings, StateSettings
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.certificates import Certificate
@@ -34,6 +35,8 @@ ESTIMATE_NOISE_SHARE = 0.1
 ROUGHNESS_SHARE = 0.05
 # The latter slows the observer by at most this factor, since it may be a real disturbance that is to be followed.
 MOST_SLOWING = 6.0
+# For the sake of a quiet input, it slows by at most this factor more.
+MOST_QUIETING = 4.0
 # Without logs, the bandwidth is chosen for sensor noise of this share of each state's range.
 ASSUMED_NOISE = 2e-4
 # However gentle the logs, the inputs' effect is taken to be this share of what the limits allow.
@@ -42,23 +45,20 @@ LEAST_EFFECT = 0.1
 STILL_EFFECT = 1e-4
 # The predictor's strides are at most this long, in time constants of the nominal model's fastest mode.
 LONGEST_STRIDE = 0.4
-# Inputs of one machine whose response times differ by more than this many of a barrier's time constants draw a warning.
-MOST_DISPARITY = 1.0
 # Of the loop from one command to the next, through the allowance for such inputs. Above one it would ring.
 MOST_STAND_IN_GAIN = 0.95
 # A mean over less than a period has all but caught up with the last command, which would magnify rounding.
 LEAST_RECENT_LEFT = math.exp(-1)
-_SAMPLES = 600
+_SAMPLES, _MOST_BARRIERS = 600, 16
 
 
 def with_online_settings(model: Model, runs: Sequence[Run]) -> Model:
-    """`runs` hold the acting inputs. Without any, the operating range and the limits stand in for them."""
+    """`runs` hold the acting inputs. Without any, a learned model keeps its observers, and a nominal one goes by the
+    operating range and the limits.
+    """
     if model.problem.online is None:
         return model
-    settings = _settings(model, runs)
-    return with_findings(
-        replace(model, online=settings), _disparities(model.problem, model.actuators, settings)
-    )
+    return replace(model, online=_settings(model, runs))
 
 
 def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
@@ -68,6 +68,9 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     if logs is not None:
         labels = logs.labels[evenly(len(logs.labels), _SAMPLES)]
         x, u = wrap(problem.variables, labels.x), labels.u
+    elif model.regions:
+        x, u = (np.vstack([getattr(region.labels, part) for region in model.regions]) for part in "xu")
+        x, u = (part[evenly(len(x), _SAMPLES)] for part in (x, u))
     everywhere = with_full_slots(
         problem.variables, np.vstack([x, sample(problem.variables, _SAMPLES, seed=2)])
     )
@@ -80,32 +83,50 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     is_driven = _occurs(drives.T)
 
     groups = _groups(_occurs(jacobians), drives, involved)
-    own = np.array([whole_periods(model.actuators[variable.name], dt) for variable in problem.inputs])
-    periods, lags = np.array([own[groups[count:] == group].max(axis=0, initial=0) for group in groups]).T
+    delays = np.array([whole_periods(model.actuators[variable.name], dt) for variable in problem.inputs])
+    periods, lags = np.array([delays[groups[count:] == group].max(axis=0, initial=0) for group in groups]).T
     effects = np.maximum(
         _effects(problem, x, u, is_driven), LEAST_EFFECT * _effects(problem, *possible, is_driven)
     )
     depths = np.array([_depth_weight(barrier) for barrier in problem.barriers])
-    states = {}
+    states, noise, quiet = (
+        {},
+        logs.sensor_noise if logs else expected_noise(model),
+        _quiet_pushes(model, everywhere),
+    )
     for j, state in enumerate(problem.states):
         effect = float(effects[j]) or STILL_EFFECT * state.span / dt
-        bandwidth = _bandwidth(problem, j, logs, DESIGN_CHANGE * effect, periods[j] * dt + lags[j])
+        weight, response = (
+            1.0 if is_driven[j] else float(depths[involved[:, j]].max(initial=1)),
+            periods[j] * dt + lags[j],
+        )
+        bandwidth = _bandwidth(problem, j, logs, DESIGN_CHANGE * effect, response)
+        bandwidth = _quiet_bandwidth(
+            bandwidth, dt, noise[j] * weight, quiet[j] / (1 + _fastest_rate(problem) * response)
+        )
         states[state.name] = StateSettings(
-            noise=float(logs.sensor_noise[j]) if logs else 0.0,
+            noise=float(noise[j]),
             roughness=logs.at(j, bandwidth) if logs else 0.0,
             bandwidth=bandwidth,
             effect=effect,
             periods=int(periods[j]),
             lag=float(lags[j]),
-            weight=1.0 if is_driven[j] else float(depths[involved[:, j]].max(initial=1)),
+            weight=weight,
         )
+        if logs is None and model.online is not None:
+            own, earlier = states[state.name], model.online["states"][state.name]
+            states[state.name] = earlier | {
+                "periods": own["periods"],
+                "lag": own["lag"],
+                "weight": own["weight"],
+            }
 
     heights = problem.evaluator([barrier.levels[0] for barrier in problem.barriers])(everywhere).T
     barriers = {}
     stated = problem.online.margins if problem.online else {}
     for barrier, h, slope in zip(problem.barriers, heights, slopes, strict=True):
         in_use = np.append(_finite(h[: len(x)]), 0)
-        h_range = float(np.ptp(in_use) if logs else in_use.max() / 2)
+        h_range = float(np.ptp(in_use) if model.regions else in_use.max() / 2)
         barriers[barrier.name] = barrier_settings(
             barrier,
             h,
@@ -125,7 +146,7 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
         input_lags=dict(zip(names, lags[count:].tolist(), strict=True)),
         stand_ins={
             name: _stand_in(
-                problem, float(own[i] @ [dt, 1]), float(periods[count + i] * dt + lags[count + i])
+                problem, float(delays[i] @ [dt, 1]), float(periods[count + i] * dt + lags[count + i])
             )
             for i, name in enumerate(names)
         },
@@ -239,27 +260,25 @@ def _bandwidth(problem: Problem, state: int, logs: Roughness | None, change: flo
     return float(f"{bandwidth:.3g}")
 
 
+def _quiet_pushes(model: Model, x: Array) -> Array:
+    """For each state, the noise in its estimated push that leaves the input quiet at every barrier with a rate."""
+    barriers, found = model.problem.rated_barriers, np.full(len(model.problem.states), np.inf)
+    for barrier in (barriers[k] for k in evenly(len(barriers), _MOST_BARRIERS)):
+        near = nearest_to(model, barrier, x)
+        slopes = np.median(np.abs(_finite(model.problem.evaluator(barrier.gradient)(near))), axis=0)
+        with np.errstate(divide="ignore"):
+            found = np.minimum(found, quiet_change(model, barrier, near) / slopes)
+    return found
+
+
+def _quiet_bandwidth(bandwidth: float, dt: float, noise: float, allowed: float) -> float:
+    lowest = bandwidth / MOST_QUIETING
+    while noise * estimate_noise(bandwidth, dt)[1] > allowed and bandwidth > lowest:
+        bandwidth *= 0.95
+    return float(f"{bandwidth:.3g}")
+
+
 def _depth_weight(barrier: Certificate) -> float:
     """A push on a state that no input drives also enters the lower derivatives, where the gradient does not see it."""
     rates = [rate_of(alpha) for alpha in barrier.alphas]
     return rates[-1] * sum(1 / rate for rate in rates) if rates else 1.0
-
-
-def _disparities(
-    problem: Problem, actuators: Mapping[str, Actuator], settings: OnlineSettings
-) -> Iterator[Finding]:
-    """What the predictor cannot allow for."""
-    fastest = _fastest_rate(problem)
-    for name, actuator in actuators.items():
-        shared = settings["input_periods"][name] * problem.dt + settings["input_lags"][name]
-        gap = shared - actuator["delay"] - actuator["lag"]
-        if gap * fastest > MOST_DISPARITY:
-            yield Finding(
-                f"the input '{name}' has {describe_actuator(actuator) or 'no dead time or lag'}, and shares "
-                f"states or a barrier with an input that is {gap:.3g} s slower. The online filter predicts both "
-                f"over the longer time, which is too coarse for a rate of {fastest:g}.",
-                f"Keep the rates below {MOST_DISPARITY / gap:.3g}, or make the slow actuator a state in "
-                "[dynamics].",
-                f"inputs.{name}",
-                Severity.UNSAFE,
-            )

@@ -1,7 +1,5 @@
 """What the step asks of a rollout's rows. The C and the reference both take these."""
 
-# What a row has to spare lasts at least this many periods. More makes the input calmer, and the approach slower.
-QUICKEST_APPROACH = 3.0
 # A row's reserve grows by this share of its band, since noise moves a row most where a push does.
 BAND_RESERVE = 0.25
 # A row that is short of its reserve asks for at most this share of the inputs' ranges, beyond the backup's own input;

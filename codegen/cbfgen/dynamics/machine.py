@@ -1,10 +1,12 @@
 """The learned machine: the mean of its motion, the band about that, its Jacobian, and a step forward."""
 
+from functools import cache, partial
+
 import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array, Indices
-from cbfgen.learning.model import Model, coordinates
+from cbfgen.learning.model import Model, Process, coordinates_of
 from cbfgen.problem.algebra.numeric import runge_kutta
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.problem import Problem
@@ -34,6 +36,7 @@ class Dynamics:
         rates, still = moving_signals(problem), [sp.S.Zero] * len(problem.inputs)
         self._moving = [*range(len(problem.states)), *rates]
         rows = [*problem.dynamics, *((rate, *still) for rate in rates.values())]
+        self._points = cache(partial(coordinates_of, problem))
         self._nominal = problem.evaluator([term for row in rows for term in row])
 
     def regions(self, x: Array) -> Indices:
@@ -45,9 +48,14 @@ class Dynamics:
         terms = len(problem.inputs) + 1
         found = np.zeros((*x.shape, terms))
         found[:, self._moving] = self._nominal(x).reshape(len(x), len(self._moving), terms)
-        for region, c, rows, shares in self._processes(x, regions):
-            error = self._learned[region].processes[c].posterior.mean(coordinates(problem, c, x[rows]))
-            found[rows, : len(problem.states)] += shares[:, :, None] * error[:, None]
+        return found + self.learned(x, regions) if self._learned else found
+
+    def learned(self, x: Array, regions: Indices | None = None) -> Array:
+        """The part of `coefficients` that the GPs add."""
+        problem, x = self.problem, wrap(self.problem.variables, x)
+        found = np.zeros((*x.shape, len(problem.inputs) + 1))
+        for process, points, rows, shares in self._processes(x, regions):
+            found[rows, : len(problem.states)] += shares[:, :, None] * process.posterior.mean(points)[:, None]
         return found
 
     def mean(self, x: Array, u: Array, regions: Indices | None = None) -> Array:
@@ -64,9 +72,8 @@ class Dynamics:
         problem, x = self.problem, wrap(self.problem.variables, x)
         terms = len(problem.inputs) + 1
         found = np.zeros((len(x), len(problem.states), terms, terms))
-        for region, c, rows, shares in self._processes(x, regions):
-            process = self._learned[region].processes[c]
-            covariance = process.posterior.predict(coordinates(problem, c, x[rows]))[1]
+        for process, points, rows, shares in self._processes(x, regions):
+            covariance = process.posterior.predict(points)[1]
             covariance[:, 0, 0] += process.added_noise
             found[rows] += (process.beta * shares[:, :, None, None]) ** 2 * covariance[:, None]
         return found
@@ -90,15 +97,18 @@ class Dynamics:
         """The states after `u` has acted for so long, by one fourth-order step of the mean."""
         return runge_kutta(lambda at: self.mean(at, u, regions), x, seconds)
 
-    def _processes(self, x: Array, regions: Indices | None) -> list[tuple[int, int, Indices, Array]]:
-        """Each GP that counts: its region and channel, the rows of x that it serves, and each state's share of it."""
+    def _processes(self, x: Array, regions: Indices | None) -> list[tuple[Process, Array, Indices, Array]]:
+        """Each GP that counts, with the points and the rows of x that it serves, and each state's share of it."""
         if not self._learned:
             return []
         regions = self.regions(x) if regions is None else regions
         served = {region: np.flatnonzero(regions == region) for region in np.unique(regions).tolist()}
+        gps = self.problem.gps
+        counted = gps.in_states(x, self._certificate)
+        points = {c: self._points(c)(x) for c in {gps.point_of(c) for c in counted}}
         return [
-            (region, c, rows, shares[rows])
-            for c, shares in self.problem.gps.in_states(x, self._certificate).items()
+            (self._learned[region].processes[c], points[gps.point_of(c)][rows], rows, shares[rows])
+            for c, shares in counted.items()
             for region, rows in served.items()
         ]
 

@@ -46,7 +46,7 @@ def generate(
     check_folder(Path(directory))
     files = bundle_files(load_model(model), options)
     install(files, Path(directory))
-    return json.loads(files["manifest.json"])
+    return manifest_in(files)
 
 
 def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
@@ -98,7 +98,11 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
 
 def compile_files(files: Mapping[str, bytes]) -> Filter:
     """The filter of a bundle that is not on disk."""
-    return Filter(json.loads(files["manifest.json"]), c_files(files))
+    return Filter(manifest_in(files), c_files(files))
+
+
+def manifest_in(files: Mapping[str, bytes]) -> Manifest:
+    return json.loads(files["manifest.json"])
 
 
 def tables_for(model: Model, options: Options, cuts: list[Compaction]) -> Tables:

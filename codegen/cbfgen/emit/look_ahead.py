@@ -122,10 +122,7 @@ def look_ahead_context(model: Model, real: Real) -> dict[str, Any] | None:
         "counts": _counts(problem, backup, max(actuators.periods)),
         "reals": _reals(problem, backup),
         "strides": _strides(model, backup, max(actuators.periods)),
-        "limits": [
-            {"name": problem.barriers[k].name, "barrier": k, "scale": model.scales[k], "reserve": reserve}
-            for k, reserve in zip(problem.plain_barriers, backup.reserves.tolist(), strict=True)
-        ],
+        "limits": _limits(model, backup),
         "watched": limits.states,
         "rest": backup.rest,
         "per_slope": 1 / backup.anchor.slopes,
@@ -135,6 +132,23 @@ def look_ahead_context(model: Model, real: Real) -> dict[str, Any] | None:
         "moving": stride.motion.moving,
         "learned_states": problem.gps.states,
     }
+
+
+def _limits(model: Model, backup: Backup) -> list[dict[str, Any]]:
+    problem = model.problem
+    rates = backup.reserve_growths / (backup.strides.sum() * problem.dt)
+    return [
+        {
+            "name": problem.barriers[k].name,
+            "barrier": k,
+            "scale": model.scales[k],
+            "reserve": reserve,
+            "growth": rate,
+        }
+        for k, reserve, rate in zip(
+            problem.plain_barriers, backup.reserves.tolist(), rates.tolist(), strict=True
+        )
+    ]
 
 
 def _move_section(stride: Stride) -> tuple[list[Section], dict[sp.Symbol, Leaf]]:

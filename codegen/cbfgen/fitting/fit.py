@@ -17,7 +17,7 @@ from cbfgen.fitting.findings.diagnostics import diagnose, worsened
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
 from cbfgen.fitting.summarise import summarise
-from cbfgen.learning.actuator import acting_runs, actuator_warnings
+from cbfgen.learning.actuator import acting_runs, actuator_warnings, stated_actuators
 from cbfgen.learning.gp import priors
 from cbfgen.learning.gp.posterior import Kernel
 from cbfgen.learning.identification import find_actuators
@@ -32,8 +32,10 @@ from cbfgen.learning.processes import learn_regions
 from cbfgen.logs.reading import LogSource, as_list, read_runs
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.channels import driven_states
-from cbfgen.problem.load import ProblemSource, load_problem
+from cbfgen.problem.load import ProblemSource, build_problem, load_problem
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.reading.document import Document
+from cbfgen.problem.reading.load_certificates import AUTOMATIC
 from cbfgen.progress import progress
 
 
@@ -77,20 +79,45 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
     actuators = find_actuators(problem, runs)
     acting = acting_runs(problem, runs, actuators)
     model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), (), actuators=actuators)
-    model, noise = _learned(model, acting, earlier) if acting else _nominal(model)
+    model = _learned(model, acting, earlier) if acting else _nominal(model)
     model = with_findings(model, [*actuator_warnings(problem, actuators), *model.problem.findings])
-    model = with_backup(with_online_settings(model, acting), noise)
+    model = with_backup(with_online_settings(model, acting))
     return with_findings(model, worsened(model))
 
 
-def _nominal(model: Model) -> tuple[Model, Array]:
-    noise = np.zeros(len(model.problem.states))
-    model = with_automatic_rates(model, model.actuators, noise)
-    return replace(model, figures=summarise(model)), noise
+def redesigned(model: Model, definition: dict[str, Any], runs: Sequence[Run] = ()) -> Model | None:
+    """The model of a changed problem file, with what was learned. None if a new fit is needed, with no `runs`."""
+    old = model.problem
+    problem = build_problem(Document(old.source, definition, is_format_1=old.is_format_1))
+    if not model.regions:
+        return fit_runs(problem, [])
+    if (problem.learning.shared and not old.learning.shared) or (problem.online and not old.online):
+        return fit_runs(problem, runs) if runs else None
+    if problem.learning.shared != old.learning.shared:
+        definition["learning"] = definition.get("learning", {}) | {"learn": AUTOMATIC}
+        return redesigned(model, definition)
+    problem, stated = replace(problem, channels=old.channels), stated_actuators(problem)
+    is_restated = (
+        problem.online
+        and old.online
+        and (problem.online.delay, problem.online.lag) != (old.online.delay, old.online.lag)
+    )
+    model = replace(
+        model,
+        problem=problem,
+        scales=barrier_scales(problem),
+        actuators=stated if is_restated else model.actuators,
+    )
+    return with_backup(with_online_settings(with_automatic_rates(with_lower_errors(model)), ()))
 
 
-def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> tuple[Model, Array]:
-    """`runs` hold the acting inputs. Also gives the deviation of each state's sensor."""
+def _nominal(model: Model) -> Model:
+    model = with_automatic_rates(model)
+    return replace(model, figures=summarise(model))
+
+
+def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
+    """`runs` hold the acting inputs."""
     problem = model.problem
     found = _label_wrong_states(problem, runs) if problem.learning.is_automatic else _label(problem, runs)
     labels = _channel_labels(found)
@@ -102,14 +129,15 @@ def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> tuple[
     sizes = priors.input_sizes(problem, labels)
     starts = _earlier_kernels(problem, earlier) if earlier else {}
     problem, regions, at_best = learn_regions(problem, labels, sizes, found.noise, starts)
-    model = replace(model, problem=problem, input_sizes=sizes, regions=regions)
+    noise = {state.name: float(own) for state, own in zip(problem.states, found.sensor_noise, strict=True)}
+    model = replace(model, problem=problem, input_sizes=sizes, regions=regions, noise=noise)
     findings = _findings(replace(model, regions=at_best), runs, found)
-    model = with_automatic_rates(with_lower_errors(model), model.actuators, found.sensor_noise)
+    model = with_automatic_rates(with_lower_errors(model))
 
     figures = summarise(model, labels)
     figures["window"], figures["steps_left_out"] = found.window, found.steps.left_out
     figures["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
-    return replace(model, figures=figures, findings=tuple(findings)), found.sensor_noise
+    return replace(model, figures=figures, findings=tuple(findings))
 
 
 def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[Finding]:

@@ -1,7 +1,7 @@
 """The backup controller and its rollout, as a model holds them. design/backup/ chooses the values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -47,6 +47,8 @@ class Backup:
     """The integration error that is allowed for, as a share of how much a derivative changes in half a stride."""
     reserves: Array
     """For each plain barrier, the room that the filter tries to leave for noise and sudden changes."""
+    reserve_growths: Array = field(default_factory=lambda: np.zeros(0))
+    """By how much each has grown at the end of the rollout."""
     caution: float = 0.0
     """It also tries to leave this share of the distance by which the rollout nears the barrier."""
     spare_share: float = 1.0

@@ -16,6 +16,7 @@ from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.posterior import Posterior
 from cbfgen.learning.labels.labels import Labels
 from cbfgen.learning.online_record import OnlineSettings
+from cbfgen.problem.algebra.numeric import Evaluator
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import sample, with_full_slots
 
@@ -62,6 +63,8 @@ class Model:
     findings: tuple[Finding, ...] = ()
     actuators: Mapping[str, Actuator] = field(default_factory=dict)
     """By input, in the problem's order. A model of format 1 has none."""
+    noise: Mapping[str, float] = field(default_factory=dict)
+    """By state, the deviation of its sensor in the logs. A model of format 1 or 2 has none."""
     online: OnlineSettings | None = None
     """None without [online]."""
     backup: Backup | None = None
@@ -110,8 +113,12 @@ def with_findings(model: Model, findings: Iterable[Finding]) -> Model:
 
 def coordinates(problem: Problem, channel: int, x: Array) -> Array:
     """The states `x` as the points that a channel's GP sees: the kernel's coordinates, then the regressors."""
+    return coordinates_of(problem, channel)(x)
+
+
+def coordinates_of(problem: Problem, channel: int) -> Evaluator:
     own = problem.channels[channel]
-    return problem.evaluator([*(expression for expression, _ in own.coordinates), *own.regressors])(x)
+    return problem.evaluator([*(expression for expression, _ in own.coordinates), *own.regressors])
 
 
 def barrier_scales(problem: Problem) -> tuple[float, ...]:

@@ -34,6 +34,7 @@ MAX_BYTES = 2**31
 SECTIONS: dict[str, Callable[[Any], Any]] = {
     "findings": lambda stored: tuple(map(finding_from, stored)),
     "actuators": dict,
+    "noise": dict,
     "online": dict,
     "backup": backup_from,
 }

@@ -51,6 +51,11 @@ class Constraints:
     def names(self) -> list[str]:
         return [constraint.name for constraint in self.listed]
 
+    @property
+    def tables(self) -> list[str]:
+        """The names under [constraints], and of the inputs whose limits move."""
+        return list(dict.fromkeys(name.partition(":")[0] for name in self.names))
+
     def arrays(self, x: Array, enforced: Mask | None = None) -> tuple[Array, Array]:
         """Means (N, C, m+1) and spreads (N, C, m+1, m+1) at N states. One that does not apply reads 1 >= 0.
 

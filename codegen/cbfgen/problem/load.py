@@ -159,7 +159,7 @@ def build_problem(document: Document) -> Problem:
         backup=load_backup(scope, file.backup, inputs, barriers, dt),
         lower_errors=document.lower_errors,
     )
-    found = [*form_warnings(stated, flow, dt), *behaviour_warnings(singles, flow, inputs, dt)]
+    found = [*form_warnings(stated, flow, dt), *behaviour_warnings(singles, flow, inputs)]
     return replace(problem, findings=ranked([*found, *fallback_warnings(constraints, problem.fallback_at)]))
 
 

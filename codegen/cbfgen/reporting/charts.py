@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from cbfgen.arrays import Array
-from cbfgen.building.infeasibility import is_safe
 from cbfgen.checking.feasible_map import draw_map, state_at
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
@@ -18,6 +17,7 @@ from cbfgen.problem.variables import Variable
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.drift import Drift
 from cbfgen.reporting.evidence import states_of
+from cbfgen.trial.search import is_safe
 from cbfgen_runtime import Filter
 
 CHART_SIZE = (5.6, 3.7)

@@ -10,7 +10,6 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.building.build import all_findings, step_time
-from cbfgen.building.infeasibility import is_safe
 from cbfgen.checking.verify import Verification, verify
 from cbfgen.errors import ModelError
 from cbfgen.findings import Finding
@@ -22,6 +21,9 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.reporting.accuracy import Errors, held_out_errors
 from cbfgen.reporting.new_logs import Judgement, judge
+from cbfgen.trial.command import subject_in
+from cbfgen.trial.search import is_safe
+from cbfgen.trial.verdict import Judged, judged
 from cbfgen_runtime import BundleError, Filter, Status, load
 from cbfgen_runtime.compiler import c_compiler
 from cbfgen_runtime.manifest import Manifest, altered, read_manifest
@@ -60,6 +62,7 @@ class Evidence:
     judgement: Judgement | None = None
     compiled: Filter | None = None
     """None unless the bundle passed verification."""
+    tried: Judged | None = None
     step_time_us: float | None = None
     feasible: Mapping[str, FeasibleShares] = field(default_factory=dict)
     """By region."""
@@ -72,7 +75,7 @@ class Evidence:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """Those that `build` gave, the worst first, and then those of the new logs."""
-        built = all_findings(self.model, self.manifest, self.compiled) if self.model else ()
+        built = all_findings(self.model, self.manifest, self.tried) if self.model else ()
         return tuple(dict.fromkeys([*built, *(self.judgement.findings if self.judgement else ())]))
 
 
@@ -119,7 +122,9 @@ def _with_filter(found: Evidence, model: Model, compiled: Filter) -> Evidence:
     for index, name in enumerate(problem.regions.names):
         logged, spread = states_of(model, index)
         feasible[name] = FeasibleShares(logged=share(logged), range=share(spread))
-    return replace(found, compiled=compiled, step_time_us=cost, feasible=feasible)
+    return replace(
+        found, compiled=compiled, tried=judged(subject_in(found.folder)), step_time_us=cost, feasible=feasible
+    )
 
 
 def _samples(found: Evidence, problem: Problem, judgement: Judgement) -> SampleCounts:

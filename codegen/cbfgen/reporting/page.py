@@ -8,10 +8,12 @@ from cbfgen.emit.render import render
 from cbfgen.files import check_replaceable, write_file
 from cbfgen.logs.reading import LogSource, as_list
 from cbfgen.reporting.backup import backup_section
+from cbfgen.reporting.charts import embedded
 from cbfgen.reporting.evidence import gather
 from cbfgen.reporting.result import ReportResult, result_of
 from cbfgen.reporting.sections import region_sections
-from cbfgen.reporting.verdict import HEADLINES
+from cbfgen.reporting.verdict import headline_of
+from cbfgen.trial.worst_run import draw_worst_run
 
 _MARK = '<meta name="generator" content="cbfgen report">'
 
@@ -22,7 +24,7 @@ def report(
     *,
     output: str | os.PathLike[str] | None = None,
 ) -> ReportResult:
-    """Verify a bundle, judge it on any new logs, and write one HTML page on it.
+    """Verify a bundle, try to break it, judge it on any new logs, and write one HTML page on it.
 
     Args:
         directory: the bundle.
@@ -42,7 +44,10 @@ def report(
         "report/page.html.j2",
         mark=_MARK,
         result=result,
-        headline=HEADLINES[result["verdict"]],
+        headline=headline_of(result["verdict"], result["trial"]),
+        worst_run=embedded(draw_worst_run(found.tried.trial))
+        if found.tried and found.tried.result["worst"]
+        else None,
         found=found,
         has_logs=bool(listed),
         sections=region_sections(found, found.model) if found.model else [],

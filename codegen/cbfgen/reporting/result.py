@@ -12,6 +12,7 @@ from cbfgen.reporting.accuracy import Accuracy, Errors, accuracy
 from cbfgen.reporting.evidence import Evidence, FeasibleShares, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
 from cbfgen.reporting.verdict import Verdict, verdict_of
+from cbfgen.trial.verdict import TrialResult
 
 
 class ReasonResult(TypedDict):
@@ -53,6 +54,7 @@ class ReportResult(TypedDict):
     regions: dict[str, TrainedRegion]
     new_logs: NewLogs | None
     verification: Verification
+    trial: TrialResult | None
     step_time_us: float | None
     warnings: list[str]
 
@@ -68,6 +70,7 @@ def result_of(found: Evidence, path: Path) -> ReportResult:
         "regions": _trained(found, model) if model else {},
         "new_logs": _judged(counts, model, judgement) if model and judgement and counts else None,
         "verification": found.verification,
+        "trial": found.tried.result if found.tried else None,
         "step_time_us": found.step_time_us,
         "warnings": as_warnings(found.findings),
     }

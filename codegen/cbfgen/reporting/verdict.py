@@ -8,15 +8,17 @@ from cbfgen.learning.model import Model
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.evidence import Evidence, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
+from cbfgen.trial.verdict import TrialResult
 
 Verdict = Literal["failed", "drifted", "caution", "ok"]
 
-HEADLINES: dict[Verdict, str] = {
+_HEADLINES: dict[Verdict, str] = {
     "failed": "Do not use this bundle: it failed verification",
     "drifted": "Do not rely on this filter: the machine has drifted from its model",
     "caution": "Verified, with reservations",
-    "ok": "Verified, with no reservations",
+    "ok": "Verified, and safe in its trial, which is no proof",
 }
+_UNSAFE_HEADLINE = "Do not rely on this filter: it was unsafe in its trial"
 # A band is doubted if its coverage is this far below the confidence, on at least this many labels.
 _COVERAGE_SHORTFALL = 0.1
 _FEWEST_LABELS = 20
@@ -44,6 +46,11 @@ def verdict_of(found: Evidence) -> tuple[Verdict, list[Reason]]:
         reasons["caution"] += _doubts(found, found.model)
     verdict: Verdict = next((key for key, own in reasons.items() if own), "ok")
     return verdict, [reason for own in reasons.values() for reason in own]
+
+
+def headline_of(verdict: Verdict, trial: TrialResult | None) -> str:
+    is_unsafe = verdict == "caution" and trial and trial["unsafe"]
+    return _UNSAFE_HEADLINE if is_unsafe else _HEADLINES[verdict]
 
 
 def _as_reason(finding: Finding) -> Reason:

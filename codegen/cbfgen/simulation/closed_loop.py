@@ -1,7 +1,5 @@
 """A controller in closed loop with the simulated plant."""
 
-import csv
-import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,29 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.checking.feasibility import Explanation, explain
+from cbfgen.checking.feasibility import Cause, Explanation
 from cbfgen.errors import CbfgenError
-from cbfgen.files import write_file
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, MOST_FALLBACK_SHARE, Outcome, find_stall
 from cbfgen.simulation.plant import Simulator
+from cbfgen.trial.run_log import RunLog
 from cbfgen_runtime import Filter, OnlineResult, Status
 from cbfgen_runtime.filter import for_new_run
-from cbfgen_runtime.manifest import has_online_step
-from cbfgen_runtime.record import unused_names
 
 Controller = Callable[[float, Array, Array], tuple[Array, int]]
 """(t, measured x, u_ref) -> (u, status)."""
 
 # h counts as violated below minus this share of its size, so that the integrator's own error does not.
 VIOLATION = 1e-9
-_ONLINE_CAUSE = (
-    "the actuator is too weak: within its limits and its slew limit, no input keeps the barriers once the online "
-    "filter allows for its margin and for the model's present error. "
-    "Raise those limits, or if the barrier has a rate, lower it so that it acts earlier."
-)
 
 
 class Sample(NamedTuple):
@@ -89,40 +80,8 @@ class Trajectory:
         )
 
     def write(self, path: Path) -> None:
-        """A log that `cbfgen fit` reads: time, what was measured, the inputs, and then what only a simulation knows."""
-        check_log_path(path)
-        problem = self.problem
-        names = [variable.name for variable in problem.variables + problem.inputs]
-        extras = (
-            [f"{u.name}_ref" for u in problem.inputs]
-            + [f"h_{b.name}" for b in problem.barriers]
-            + ["status", "region"]
-        )
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        clock, *others = unused_names(["time", *extras], names)
-        writer.writerow([clock, *names, *others])
-        for s in self.samples:
-            region = problem.regions.names[s.region] if s.region >= 0 else ""
-            writer.writerow(
-                [s.time, *np.concatenate([s.measured, s.u, s.u_ref, s.h]).tolist(), int(s.status), region]
-            )
-        write_file(path, text.getvalue())
-
-
-def check_log_path(path: Path) -> None:
-    """An earlier simulated log may be replaced. A measured one, or any other file, may not."""
-    if path.is_file() and path.stat().st_size:
-        with path.open("rb") as stream:
-            names = [name.rstrip(b"_") for name in stream.readline(1 << 16).strip().split(b",")]
-        if (
-            names[-2:] != [b"status", b"region"]
-            or not names[-3].startswith(b"h_")
-            or names[-3].endswith(b"_ref")
-        ):
-            raise CbfgenError(
-                f"{path}: this exists and is not a simulated log, so it is left alone. Choose another name."
-            )
+        fields = ("time", "measured", "u", "u_ref", "h", "status", "region")
+        RunLog(self.problem, *(self[field] for field in fields)).write(path)
 
 
 def steps_of(problem: Problem) -> int:
@@ -135,15 +94,10 @@ class Compiled:
     def __init__(self, safety_filter: Filter) -> None:
         self.filter = for_new_run(safety_filter)
         self.off_model_steps = 0
-        self.first_infeasible: tuple[float, Array] | None = None
-        """The time, and the state at which the cones were formed."""
 
     def __call__(self, t: float, x: Array, u_ref: Array) -> tuple[Array, int]:
         result: Any = self.filter.step(x, u_ref)
-        is_online = isinstance(result, OnlineResult)
-        self.off_model_steps += is_online and result.off_model
-        if result.status == Status.INFEASIBLE and self.first_infeasible is None:
-            self.first_infeasible = (t, result.predicted if is_online else x)
+        self.off_model_steps += isinstance(result, OnlineResult) and result.off_model
         return result.u, result.status
 
 
@@ -196,11 +150,6 @@ class InfeasibleStep(Explanation):
 class Simulation(Outcome):
     off_model_steps: int
     first_infeasible: InfeasibleStep | None
-
-
-def why_infeasible(safety_filter: Filter, x: Array) -> Explanation:
-    """Of a step that was infeasible at `x`. The online step can be so where the stored cones are not."""
-    reason = explain(safety_filter, x)
-    if has_online_step(safety_filter.manifest) and safety_filter.step(x).status != Status.INFEASIBLE:
-        reason |= {"feasible": False, "cause": "actuator", "message": _ONLINE_CAUSE}
-    return reason
+    cause: Cause | None
+    message: str | None
+    """Why the run was unsafe or infeasible, and what would help. None where it was neither."""

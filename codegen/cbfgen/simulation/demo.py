@@ -12,10 +12,11 @@ from cbfgen.fitting.fit import fit
 from cbfgen.problem.load import load_problem
 from cbfgen.problem.reading.examples import PAPER, write_example
 from cbfgen.progress import progress
-from cbfgen.simulation.closed_loop import Trajectory, check_log_path, compiled, drive
+from cbfgen.simulation.closed_loop import Trajectory, compiled, drive
 from cbfgen.simulation.outcome import Outcome
 from cbfgen.simulation.panels import panels
 from cbfgen.simulation.plant import Simulator
+from cbfgen.trial.run_log import check_log_path
 from cbfgen_runtime import load
 
 

@@ -10,27 +10,31 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.building.build import BuildResult, check_ready, deliver
-from cbfgen.emit.bundle import bundle_files, compile_files
+from cbfgen.emit.bundle import bundle_files, compile_files, manifest_in
 from cbfgen.emit.options import Options
 from cbfgen.errors import CbfgenError
 from cbfgen.fitting.fit import fit_runs
 from cbfgen.learning.model import Model
 from cbfgen.learning.model_file import save_model
+from cbfgen.logs.run import Run
 from cbfgen.problem.load import ProblemSource, load_problem
 from cbfgen.progress import progress
 from cbfgen.simulation.closed_loop import (
     Sample,
     Trajectory,
-    check_log_path,
     compiled,
     drive,
     steps_of,
-    why_infeasible,
 )
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, Outcome
 from cbfgen.simulation.plant import Dynamics, Simulator
+from cbfgen.simulation.run_cause import cause_of_run
+from cbfgen.trial.explain import explained
+from cbfgen.trial.fleet import Subject
+from cbfgen.trial.run_log import check_log_path
 from cbfgen_runtime import Filter, OnlineFilter, Status
 from cbfgen_runtime.filter import for_new_run
+from cbfgen_runtime.manifest import c_files
 
 MAX_EPISODES = 10
 
@@ -136,17 +140,17 @@ def learn(
         controller = "learned" if episode.model.regions else "nominal"
         reports.append({"controller": controller, "log": str(path), **episode.trajectory.outcome()})
 
-    last = run_episodes(simulator, options, seed=seed, most=max_episodes, keep=keep)[-1]
+    *others, last = run_episodes(simulator, options, seed=seed, most=max_episodes, keep=keep)
     ending: _Episodes = {
         "min_h": reports[-1]["min_h"],
         "first_violation": reports[-1]["first_violation"],
         "infeasible_steps": reports[-1]["infeasible_steps"],
         "episodes": reports,
         "safe": last.is_success,
-        "verdict": _verdict(last, len(reports)),
+        "verdict": _verdict(simulator, last, len(reports), seed + _SEEDS_APART * len(others)),
     }
     if last.is_success:
-        success: LearnSuccess = {**deliver(last.model, last.files, folder), **ending}
+        success: LearnSuccess = {**deliver(last.model, last.files, folder, _runs(others)), **ending}
         return success
     save_model(last.model, folder / "episodes" / "last_model.npz")
     failure: LearnFailure = {"passed": False, "bundle": None, **ending, "warnings": last.model.warnings}
@@ -167,7 +171,7 @@ def run_episodes(
     episodes: list[Episode] = []
     nominal = None
     while len(episodes) < most and not (episodes and episodes[-1].is_success):
-        model = fit_runs(problem, [e.trajectory.as_run(f"episode {k}") for k, e in enumerate(episodes, 1)])
+        model = fit_runs(problem, _runs(episodes))
         files = bundle_files(model, options)
         safety_filter = compile_files(files)
         nominal = nominal or safety_filter
@@ -188,6 +192,10 @@ def run_episodes(
         if keep:
             keep(episodes[-1])
     return episodes
+
+
+def _runs(episodes: Sequence[Episode]) -> list[Run]:
+    return [episode.trajectory.as_run(f"episode {k}") for k, episode in enumerate(episodes, 1)]
 
 
 def _until_it_ends(
@@ -237,16 +245,12 @@ class _Explorer:
         return np.clip(self.nominal.step(x, u_ref).u + self.dither, *self.model.problem.limits)
 
 
-def _verdict(last: Episode, count: int) -> str:
+def _verdict(simulator: Simulator, last: Episode, count: int, seed: int) -> str:
     if last.is_success:
         return f"episode {count} was complete and safe"
-    return f"no learned run was complete and safe within {count} episode(s), so no bundle was written. {_advice(last)}"
-
-
-def _advice(last: Episode) -> str:
-    """Explains the last infeasible step. The first is usually from uncertainty, even where the actuator is weak."""
-    stuck = [sample for sample in last.trajectory.samples if sample.status == Status.INFEASIBLE]
-    if stuck:
-        reason = why_infeasible(compile_files(last.files), stuck[-1].measured)
-        return f"The last was infeasible at {stuck[-1].time:g} s. {reason['message']}"
-    return "Allow more episodes; or, if h dips just below zero, give the barrier a `margin`."
+    subject = Subject(last.model, manifest_in(last.files), c_files(last.files))
+    found = cause_of_run(subject, simulator, last.trajectory, seed)
+    advice = f"In the last, at barrier {explained(found)['message']}" if found else "Allow more episodes."
+    return (
+        f"no learned run was complete and safe within {count} episode(s), so no bundle was written. {advice}"
+    )

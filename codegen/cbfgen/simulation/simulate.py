@@ -4,10 +4,12 @@ import os
 from pathlib import Path
 
 from cbfgen.figures import check_figure_path
-from cbfgen.learning.model_file import load_model
-from cbfgen.simulation.closed_loop import Compiled, Simulation, Trajectory, drive, why_infeasible
+from cbfgen.simulation.closed_loop import Compiled, Simulation, Trajectory, drive
 from cbfgen.simulation.plant import Dynamics, Simulator
-from cbfgen_runtime import load
+from cbfgen.simulation.run_cause import cause_of_run
+from cbfgen.trial.command import subject_in
+from cbfgen.trial.explain import explained
+from cbfgen_runtime import Status
 
 
 def simulate(
@@ -28,13 +30,13 @@ def simulate(
         animation: a GIF file to draw the run in.
 
     Returns:
-        Whether the run was `safe`, its lowest h, its statuses, and the cause of its first infeasible step.
+        Whether the run was `safe`, its lowest h, its statuses, and the `cause` if it was unsafe or infeasible.
     """
     if animation is not None:
         check_figure_path(Path(animation))
-    safety_filter, problem = load(directory), load_model(directory).problem
-    controller = Compiled(safety_filter)
-    trajectory = Trajectory(problem, list(drive(Simulator(problem, plant), controller, seed=seed)))
+    subject = subject_in(Path(directory))
+    simulator, controller = Simulator(subject.model.problem, plant), Compiled(subject.compiled())
+    trajectory = Trajectory(simulator.problem, list(drive(simulator, controller, seed=seed)))
     if log is not None:
         trajectory.write(Path(log))
     if animation is not None:
@@ -43,11 +45,12 @@ def simulate(
         )
 
         save_animation({"filter": trajectory}, Path(animation))
-    stuck = controller.first_infeasible
+    found = cause_of_run(subject, simulator, trajectory, seed)
+    why, stuck = found and explained(found), trajectory["time"][trajectory["status"] == Status.INFEASIBLE]
     return {
         **trajectory.outcome(),
         "off_model_steps": controller.off_model_steps,
-        "first_infeasible": None
-        if stuck is None
-        else {"time": stuck[0], **why_infeasible(safety_filter, stuck[1])},
+        "first_infeasible": {"time": float(stuck[0]), **why} if why and len(stuck) else None,
+        "cause": found.cause if found else None,
+        "message": why["message"] if why else None,
     }

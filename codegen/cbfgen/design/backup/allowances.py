@@ -9,8 +9,7 @@ from cbfgen.design.backup.long_runs import LongRuns
 from cbfgen.design.backup.trials import Starts, Trials
 from cbfgen.design.margins import MOST_ROOM, NOISE_DEVIATIONS, SUDDEN_CHANGE
 from cbfgen.design.observer import reaction_time
-from cbfgen.dynamics.demands import QUICKEST_APPROACH
-from cbfgen.dynamics.stride import Actuators
+from cbfgen.design.quiet import DEVIATIONS_PER_MEDIAN
 from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.model import Model
 
@@ -25,7 +24,6 @@ CAUTION = 0.3
 _CLOSE = 0.2
 # A scale is the median of h, which ranges about twice as far.
 _SCALES_PER_RANGE = 2
-_DEVIATIONS_PER_MEDIAN = 1.48
 
 
 def with_integration(trials: Trials, backup: Backup, starts: Starts, runs: LongRuns) -> Backup:
@@ -40,8 +38,7 @@ def with_integration(trials: Trials, backup: Backup, starts: Starts, runs: LongR
     return backup
 
 
-def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts, noise: Array) -> Backup:
-    """`noise` is the deviation of each state's sensor."""
+def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts) -> Backup:
     problem, random = model.problem, np.random.default_rng(0)
     rooms = trials.rooms(backup, backup.laws, starts)
     best = (rooms.min(axis=2).argmax(axis=0), np.arange(len(starts)))
@@ -52,36 +49,25 @@ def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts, 
         """The deviation of each barrier's room, over its scale, when each state is off by its own size."""
         if not (sizes.any() and len(starts)):
             return np.zeros(len(trials.limits.scales))
-        jolts = random.standard_normal(starts.x.shape) * np.pad(sizes, (0, len(problem.signals)))
+        jolts = random.standard_normal(starts.x.shape) * np.pad(
+            sizes, (0, len(problem.variables) - len(sizes))
+        )
         moved = trials.rooms(backup, backup.laws, replace(starts, x=starts.x + jolts))[best][:, :-1]
         changes = np.fmin(np.abs(moved - rooms), 1)
         medians = [np.median(own[rows]) for own, rows in zip(changes.T, is_close.T, strict=True)]
-        return _DEVIATIONS_PER_MEDIAN * np.array(medians)
+        return DEVIATIONS_PER_MEDIAN * np.array(medians)
 
     sudden = np.minimum(shift(_sudden_change(model, trials)), _SCALES_PER_RANGE * MOST_ROOM)
-    shares = np.maximum(np.hypot(NOISE_DEVIATIONS * shift(noise), sudden), LEAST_RESERVE)
-    # The members of a family share the largest of theirs, since the trials leave most slots empty.
-    names = [problem.barriers[index].table for index in problem.plain_barriers]
-    found = dict.fromkeys(names, 0.0)
-    for place, reserve in zip(trials.limits.live, shares * trials.limits.scales, strict=True):
-        found[names[place]] = max(found[names[place]], float(reserve))
-    stated = problem.online.margins if problem.online else {}
-    for place, scale in zip(trials.limits.live, trials.limits.scales, strict=True):
-        if names[place] in stated:
-            found[names[place]] = max(stated[names[place]], LEAST_RESERVE * float(scale))
-    return replace(
-        backup,
-        reserves=np.array([found[name] for name in names]),
-        caution=CAUTION if problem.online else 0.0,
-        spare_share=_spare_share(model),
+    shares = np.maximum(np.hypot(NOISE_DEVIATIONS * shift(trials.noise), sudden), LEAST_RESERVE)
+    reserves, stated = (
+        trials.by_table(shares * trials.limits.scales),
+        problem.online.margins if problem.online else {},
     )
-
-
-def _spare_share(model: Model) -> float:
-    """Logs tell a dead time from a lag only roughly. A loop that is quicker than their sum rings if they are wrong."""
-    actuators = Actuators(model)
-    response = np.max(np.array(actuators.periods) + np.array(actuators.lags) / model.problem.dt)
-    return 1 / (QUICKEST_APPROACH + float(response))
+    least = trials.by_table(LEAST_RESERVE * trials.limits.scales)
+    for place, index in enumerate(problem.plain_barriers):
+        if (table := problem.barriers[index].table) in stated:
+            reserves[place] = max(stated[table], least[place])
+    return replace(backup, reserves=reserves, caution=CAUTION if problem.online else 0.0)
 
 
 def _sudden_change(model: Model, trials: Trials) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from cbfgen.arrays import Array, Mask
 from cbfgen.design.backup.allowances import INTEGRATIONS, with_integration, with_reserves
 from cbfgen.design.backup.anchor import candidates, linearised
+from cbfgen.design.backup.calm import with_calm
 from cbfgen.design.backup.horizon import SLIGHT_FALL, needed_horizon, with_ending
 from cbfgen.design.backup.long_runs import LongRuns, long_runs
 from cbfgen.design.backup.strides import longest_run, with_horizon
@@ -56,27 +57,24 @@ _UNCONFIRMED = Finding(
 )
 
 
-def with_backup(model: Model, noise: Array) -> Model:
-    """`noise` is the deviation of each state's sensor."""
+def with_backup(model: Model) -> Model:
     if not model.problem.looks_ahead:
-        return model
+        return replace(model, backup=None)
     progress("deriving the backup controller")
     try:
-        return _derived(model, noise)
+        return _derived(model)
     except _NoBackupError:
         if not model.regions:
             raise
     # Scant logs can leave a learned model that nothing holds. The step still checks every rollout on it.
-    return with_findings(
-        replace(model, backup=_derived(replace(model, regions=()), noise).backup), [_NOMINAL]
-    )
+    return with_findings(replace(model, backup=_derived(replace(model, regions=())).backup), [_NOMINAL])
 
 
 class _NoBackupError(ProblemError):
     """No controller that was tried keeps the barriers from any start."""
 
 
-def _derived(model: Model, noise: Array) -> Model:
+def _derived(model: Model) -> Model:
     problem = model.problem
     limits = Limits(model, {problem.variables[k].symbol: count for k, count in slot_counts(problem).items()})
     inside = states_inside(limits)
@@ -94,7 +92,7 @@ def _derived(model: Model, noise: Array) -> Model:
     for _ in range(_TUNINGS):
         backup, runs = _ended(trials, tuned(trials, backup, starts), seconds)
     backup, edge, is_confirmed = _confirmed(trials, backup, runs, seconds)
-    backup = with_reserves(model, trials, backup, edge, noise)
+    backup = with_calm(trials, with_reserves(model, trials, backup, edge))
 
     admitted = float((trials.least(backup, trials.starts[::2]) >= 0).mean())
     on_the_mean = float(runs.is_safe.reshape(len(backup.laws), -1)[:, ::2].any(axis=0).mean())
@@ -170,7 +168,8 @@ def _team(is_safe: Mask, first: int) -> list[int]:
 
 def _worth(trials: Trials, laws: Array, least: Array) -> float:
     stops = any(map(trials.machine.stops_anywhere, laws))
-    return float(merit(least)) + _STOPPING_BONUS * stops - _CLEARLY_MORE * (len(laws) - 1)
+    price = _CLEARLY_MORE * (len(laws) - 1) + float(trials.price_of_noise(laws).max())
+    return float(merit(least)) + _STOPPING_BONUS * stops - price
 
 
 def _effort(backup: Backup) -> float:

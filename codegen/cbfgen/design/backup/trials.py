@@ -8,6 +8,7 @@ import numpy as np
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.design.backup.anchor import Linearised
 from cbfgen.design.braking import states_of_every_region
+from cbfgen.design.expected import expected_noise
 from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.dynamics.rollout import Knot, Past, Residual, Residuals, Rollouts, exact_residuals
 from cbfgen.dynamics.rows import Limits
@@ -27,6 +28,10 @@ _TYPICAL_STATES = 128
 # A share of the usual size of a state's derivative.
 _STANDSTILL = 0.003
 _HALVINGS = 8
+# At rest itself, a limit on a squared speed has no slope.
+_NEARLY = 0.97
+# A law may pass on noise of this share of an input's range. More costs this many times that in starts, up to this.
+_FREE_DEVIATION, _PER_DEVIATION, _HIGHEST_PRICE = 0.01, 8.0, 0.2
 
 
 def slot_counts(problem: Problem) -> dict[int, float]:
@@ -35,7 +40,7 @@ def slot_counts(problem: Problem) -> dict[int, float]:
     return {k: min(one.high, float(_SLOTS_IN_USE)) for k, one in counts.items()}
 
 
-def _in_trial_slots(problem: Problem, x: Array) -> Array:
+def in_trial_slots(problem: Problem, x: Array) -> Array:
     counts = slot_counts(problem)
     x[:, list(counts)] = list(counts.values())
     return x
@@ -45,7 +50,7 @@ def states_inside(limits: Limits) -> Array:
     """States of the operating range that are within the plain barriers."""
     problem, found = limits.problem, np.empty((0, len(limits.problem.variables)))
     for seed in range(_MOST_DRAWS):
-        x = _in_trial_slots(problem, sample(problem.variables, _DRAWN, seed=seed))
+        x = in_trial_slots(problem, sample(problem.variables, _DRAWN, seed=seed))
         found = np.vstack([found, x[(limits.at(x).level >= 0).all(axis=1)]])
         if len(found) >= _ENOUGH:
             break
@@ -88,6 +93,7 @@ class Trials:
     def __init__(self, model: Model, limits: Limits, machine: Linearised, inside: Array, laws: Array) -> None:
         problem = model.problem
         self.problem, self.limits, self.machine = problem, limits, machine
+        self.noise = expected_noise(model)
         self.rollouts = Rollouts(model, Stride(model, machine.anchor, laws), typical_residuals(model))
         self.standstill = _STANDSTILL * machine.anchor.slopes
         """A state whose derivative is smaller stands still, or may for all that the model can tell."""
@@ -98,11 +104,11 @@ class Trials:
 
         random, x = np.random.default_rng(0), np.resize(inside, (_ENOUGH, inside.shape[1]))
         x[1::2] = self._calmer(x[1::2], random.random((_ENOUGH // 2, 1)))
-        logged = _in_trial_slots(problem, wrap(problem.variables, random.permutation(model.logged_states)))
+        logged = in_trial_slots(problem, wrap(problem.variables, random.permutation(model.logged_states)))
         if len(logged := logged[self._is_inside(logged)]):
             x[1::8] = np.resize(logged, x[1::8].shape)
         if len(problem.regions.names) > 1:
-            regional = _in_trial_slots(problem, random.permutation(states_of_every_region(problem)))
+            regional = in_trial_slots(problem, random.permutation(states_of_every_region(problem)))
             if len(regional := regional[self._is_inside(regional)]):
                 x[3::4] = np.resize(regional, x[3::4].shape)
         held = random.uniform(*input_ranges(problem, x), (len(x), len(problem.inputs)))
@@ -121,10 +127,28 @@ class Trials:
         calm[:, feedback] -= (away - away @ free @ free.T) * widths * shares
         return np.where(self._is_inside(calm)[:, None], calm, x)
 
+    def price_of_noise(self, laws: Array) -> Array:
+        """For each law, as a share of the starts. At a barrier the filter follows the backup, noise and all."""
+        anchor = self.machine.anchor
+        passed = laws[:, :, 1 : 1 + len(anchor.feedback)] * self.noise[list(anchor.feedback)]
+        deviations = (np.linalg.norm(passed, axis=2) / anchor.sizes).max(axis=1)
+        return np.clip(_PER_DEVIATION * (deviations - _FREE_DEVIATION), 0, _HIGHEST_PRICE)
+
+    def nearly_at_rest(self, count: int) -> Array:
+        return self._calmer(self.starts.x[: 2 * count : 2], np.full((count, 1), _NEARLY))
+
+    def by_table(self, values: Array) -> Array:
+        """From the barriers that have rows to all plain ones. A family's members share the largest of theirs, since the
+        trials leave most slots empty.
+        """
+        tables = np.array([self.problem.barriers[index].table for index in self.problem.plain_barriers])
+        largest = {table: values[tables[self.limits.live] == table].max(initial=0) for table in set(tables)}
+        return np.array([largest[table] for table in tables])
+
     def edge(self, backup: Backup, count: int) -> Starts:
         """Starts that are only just admitted, by bisection. That is where the filter takes the machine."""
         starts = self.starts[: 2 * count]
-        others = _in_trial_slots(self.problem, sample(self.problem.variables, 8 * count, seed=_MOST_DRAWS))
+        others = in_trial_slots(self.problem, sample(self.problem.variables, 8 * count, seed=_MOST_DRAWS))
         outside = np.vstack(
             [starts.x[~(is_in := self.least(backup, starts) >= 0)], others[~self._is_inside(others)]]
         )

@@ -38,7 +38,7 @@ def tuned(trials: Trials, backup: Backup, starts: Starts) -> Backup:
         leasts = trials.rooms(backup, laws, starts).min(axis=2)
         others, best = (
             np.delete(leasts, index, axis=0).max(axis=0, initial=-np.inf),
-            merit(leasts.max(axis=0)),
+            merit(leasts.max(axis=0)) - trials.price_of_noise(laws)[index],
         )
         first, centre, idle = laws[index].copy(), np.zeros(laws.shape[2]), 0
         for generation in range(generations):
@@ -49,7 +49,8 @@ def tuned(trials: Trials, backup: Backup, starts: Starts) -> Backup:
             if trials.machine.stops_anywhere(first):
                 tried = trials.machine.without_free(tried)
             merits = merit(np.maximum(trials.rooms(backup, tried, starts).min(axis=2), others))
-            merits[np.array([trials.machine.fastest_mode(law) for law in tried]) > fastest] = 0
+            merits -= trials.price_of_noise(tried)
+            merits[np.array([trials.machine.fastest_mode(law) for law in tried]) > fastest] = -1
             centre = logarithms[np.argsort(-merits, kind="stable")[:_PARENTS]].mean(axis=0)
             idle += 1
             if merits.max() > best + _WORTHWHILE:

@@ -77,7 +77,7 @@ def falls_between_samples(problem: Problem, x: Array, u: Array) -> list[float]:
 
 def _fall(problem: Problem, barrier: Certificate, dynamics: Dynamics, x: Array, u: Array) -> float:
     count, derivative = len(problem.states), problem.evaluator(barrier.derivative)
-    sliding = _onto_barrier(problem, barrier, x)
+    sliding = onto_barrier(problem, barrier, x)
     before, after = (np.nan_to_num(dynamics.coefficients(at)[:, :count]) for at in (x, sliding))
     y = np.column_stack(
         [np.ones(len(x)), _sliding_inputs(before, after, np.nan_to_num(derivative(sliding)), u)]
@@ -92,7 +92,7 @@ def _fall(problem: Problem, barrier: Certificate, dynamics: Dynamics, x: Array, 
     return reduce(lambda level, alpha: level_of(alpha, level), reversed(barrier.alphas), loss)
 
 
-def _onto_barrier(problem: Problem, barrier: Certificate, x: Array) -> Array:
+def onto_barrier(problem: Problem, barrier: Certificate, x: Array) -> Array:
     """The nearest states at which every level is zero, by Gauss-Newton steps; NaN where none was found."""
     levels, count = problem.evaluator(barrier.levels), len(problem.states)
     spans = np.array([state.span for state in problem.states])

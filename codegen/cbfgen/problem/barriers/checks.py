@@ -9,7 +9,7 @@ from cbfgen.arrays import Array, Mask
 from cbfgen.findings import Finding, Severity
 from cbfgen.problem.algebra.functions import JUMPS, KINKS
 from cbfgen.problem.algebra.graph import symbols_in
-from cbfgen.problem.algebra.numeric import Evaluator, crossings, runge_kutta, vectorised
+from cbfgen.problem.algebra.numeric import Evaluator, crossings, vectorised
 from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow
 from cbfgen.problem.barriers.pieces import has_harmful_kink
 from cbfgen.problem.variables import Variable, describe, sample, with_full_slots
@@ -22,10 +22,6 @@ _JUMP = 0.05
 _MOST_NAMED = 3
 # Values that differ by less than this share of their size are the same.
 _SAME = 1e-7
-# A period is too long if h can end it below zero by this share of its largest value.
-_DEEP = 0.1
-_RUNGE_KUTTA_STEPS = 4
-_MOST_HALVINGS = 12
 # An input reaches a barrier later if moving the state its way changes the barrier's terms by this share of them.
 _NUDGE, _CHANGED = 1e-2, 1e-9
 
@@ -89,7 +85,7 @@ def _likewise(names: Sequence[str]) -> str:
 
 
 def behaviour_warnings(
-    barriers: Sequence[Certificate], flow: Flow, inputs: Sequence[Variable], dt: float
+    barriers: Sequence[Certificate], flow: Flow, inputs: Sequence[Variable]
 ) -> Iterator[Finding]:
     """What the nominal model shows at sample states."""
     examined = barriers[:_MOST_EXAMINED]
@@ -111,9 +107,6 @@ def behaviour_warnings(
                 f"barriers.{barrier.table}",
                 Severity.COSTLY,
             )
-        if _fastest_rate(barrier) * dt <= 1 + _SAME:
-            x = _states(flow)
-            yield from _long_period(barrier, flow, inputs, dt, x[is_safe(x)])
 
 
 def _rough_places(barrier: Certificate, flow: Flow, is_safe: Callable[[Array], Mask]) -> Iterator[Finding]:
@@ -173,53 +166,6 @@ def _late_inputs(barrier: Certificate, flow: Flow, inputs: Sequence[Variable]) -
         # Only an input that turns another's gain counts. One that changes the drift is a mere disturbance.
         if (np.abs(change) > _SAME * np.abs(here[:, 1:]).max()).any():
             yield inputs[index].name
-
-
-def _long_period(
-    barrier: Certificate, flow: Flow, inputs: Sequence[Variable], dt: float, x: Array
-) -> Iterator[Finding]:
-    """Whether an input that the cone admits at one of the states `x`, held for a period, takes h well below zero."""
-    low, high = np.array([(u.low, u.high) for u in inputs]).T
-    ends = np.where(np.random.default_rng(0).random((len(x), len(inputs))) < 0.5, low, high)
-    y = np.column_stack([np.ones(len(x)), np.where(np.isfinite(ends), ends, np.clip(0, low, high))])
-    levels, dynamics = _evaluator(barrier.levels, flow), _dynamics(flow)
-    with np.errstate(all="ignore"):
-        is_admitted = (levels(x) >= 0).all(axis=1) & (
-            (_evaluator(barrier.nominal, flow)(x) * y).sum(axis=1) >= 0
-        )
-        deep = -_DEEP * np.nanmax(levels(x)[:, 0], initial=0)
-        x, y = x[is_admitted], y[is_admitted]
-
-        def ends_at(period: float) -> Array:
-            return np.nan_to_num(levels(_held(dynamics, x, y, period, len(flow.states)))[:, 0])
-
-        if not len(x) or (reached := ends_at(dt)).min() >= deep:
-            return
-        shorter = next(
-            (dt / 2**k for k in range(1, _MOST_HALVINGS) if ends_at(dt / 2**k).min() >= deep / 10), None
-        )
-    worst = int(reached.argmin())
-    yield Finding(
-        f"the period dt = {dt:g} is too long for barrier '{barrier.stated_name}': at "
-        f"{describe(flow.states, x[worst, : len(flow.states)], digits=3)} it admits "
-        f"{describe(inputs, y[worst, 1:])}, which takes h to {reached[worst]:.2g} within one period.",
-        f"{f'Shorten dt to {shorter:.2g}, or narrow' if shorter else 'Narrow'} the inputs' limits.",
-        "dt",
-        Severity.UNSAFE,
-    )
-
-
-def _held(dynamics: Evaluator, x: Array, y: Array, period: float, count: int) -> Array:
-    """The states after the inputs in y are held for a period."""
-
-    def slope(at: Array) -> Array:
-        found = np.zeros_like(at)
-        found[:, :count] = np.einsum("nki,ni->nk", dynamics(at).reshape(len(at), count, -1), y)
-        return found
-
-    for _ in range(_RUNGE_KUTTA_STEPS):
-        x = runge_kutta(slope, x, period / _RUNGE_KUTTA_STEPS)
-    return x
 
 
 def _states(flow: Flow) -> Array:

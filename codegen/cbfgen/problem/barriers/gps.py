@@ -8,10 +8,14 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from cbfgen.arrays import Array
+from cbfgen.arrays import Array, Mask
 from cbfgen.problem.algebra.numeric import Evaluator, vectorised
 from cbfgen.problem.barriers.certificates import Certificate, Channel, Flow
 from cbfgen.problem.barriers.channels import driven_states, sources_of
+from cbfgen.problem.variables import sample
+
+# A gradient counts as vanishing below this share of its median at this many states.
+_FLAT, _PROBES = 0.1, 128
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,21 @@ class OnCertificates(Gps):
         if certificate is None:
             return {}
         channel, _ = sources_of(self.channels)[certificate]
-        is_driven = np.isin([state.name for state in self.flow.states], driven_states(self.flow))
-        slopes = np.nan_to_num(self._gradients[channel](x)) * is_driven
-        return {channel: slopes / np.maximum((slopes**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)}
+        slopes = np.nan_to_num(self._gradients[channel](x)) * self._is_driven
+        return {
+            channel: slopes / np.maximum((slopes**2).sum(axis=1, keepdims=True), self._least_squares[channel])
+        }
+
+    @cached_property
+    def _least_squares(self) -> list[float]:
+        """Where a certificate's gradient vanishes, its error says nothing of the states'."""
+        x = sample(self.flow.states + self.flow.signals, _PROBES)
+        squares = [(np.nan_to_num(gradient(x)) * self._is_driven) ** 2 for gradient in self._gradients]
+        return [max(_FLAT**2 * float(np.median(own.sum(axis=1))), np.finfo(float).tiny) for own in squares]
+
+    @cached_property
+    def _is_driven(self) -> Mask:
+        return np.isin([state.name for state in self.flow.states], driven_states(self.flow))
 
     @cached_property
     def _gradients(self) -> list[Evaluator]:

@@ -1,0 +1,142 @@
+"""The closed loop, for many runs at once. The filter is the compiled one, and the machines are stepped in NumPy."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.learning.actuator import Actuator
+from cbfgen.problem.variables import wrap
+from cbfgen.trial.course import Course
+from cbfgen.trial.driver import Driver
+from cbfgen.trial.fleet import Fleet, Subject
+from cbfgen.trial.machines import Actuators, Machines
+from cbfgen.trial.plans import Plans, settled_input
+from cbfgen_runtime import Status
+
+# A run is unsafe below minus this share of a barrier's usual h. Less than that is the integration's own error, or the
+# fall between samples that the fit's summary gives.
+GRAZE = 1e-3
+# A run ends at this many usual h below zero, or this share of a range beyond its end.
+_DEEPEST, _BEYOND = 1.0, 0.02
+# The band and the driver's aim are found anew after this many periods.
+_REFRESH = 8
+_NOISE_ROWS, _NOISE_STRIDE = 4099, 613
+
+
+class Hardships(NamedTuple):
+    """What the machines have beside their errors."""
+
+    noise: Array
+    actuators: Sequence[Actuator]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The first axis is the period, and the second the run. After a run's end its status is 0."""
+
+    x: Array
+    u_ref: Array
+    u: Array
+    status: Indices
+    room: Array
+    """The lowest h, over its usual size; infinite after the end."""
+    nearest: Indices
+    """The barrier that has it."""
+    is_near_logs: Mask
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            *(np.hstack([getattr(one, field.name) for one in (self, other)]) for field in fields(self))
+        )
+
+    @cached_property
+    def lowest(self) -> Array:
+        """By run. One that the filter did not admit at its start is not judged."""
+        return np.where(self.status[0] > 0, self.room.min(axis=0), np.inf)
+
+    @property
+    def is_unsafe(self) -> Mask:
+        return self.lowest < -GRAZE
+
+    @cached_property
+    def is_before_harm(self) -> Mask:
+        """The steps up to each run's first unsafe one."""
+        return (self.status != 0) & (np.minimum.accumulate(self.room) >= -GRAZE)
+
+    @property
+    def ran_out(self) -> Mask:
+        """By run: whether the filter had no safe input at some step before any harm."""
+        return np.asarray(((self.status == Status.INFEASIBLE) & self.is_before_harm).any(axis=0))
+
+
+def drive(
+    course: Course,
+    subject: Subject,
+    plans: Plans,
+    hardships: Hardships | None = None,
+    tables: Collection[str] | None = None,
+) -> Runs:
+    """By default with the course's hardships, and judged on the barriers of all `tables`."""
+    problem, count, periods = course.problem, len(plans), course.periods
+    deviations, actuators = hardships or Hardships(course.noise, course.actuators)
+    x, is_running = plans.start, np.ones(count, dtype=bool)
+    u = settled_input(course, subject.compiled(), x)[0]
+    fleet, line = Fleet(subject, u), Actuators(actuators, problem.dt, u)
+    driver, machines = Driver(course, plans), Machines(course, plans)
+    noise = deviations * np.random.default_rng(0).standard_normal((_NOISE_ROWS, len(deviations)))
+    spans, excused = (
+        np.array([variable.span for variable in problem.variables]),
+        _excused(course, plans, tables),
+    )
+    low, high = course.bounds[0] - _BEYOND * spans, course.bounds[1] + _BEYOND * spans
+    runs = Runs(
+        np.zeros((periods, *x.shape)),
+        np.zeros((periods, *u.shape)),
+        np.zeros((periods, *u.shape)),
+        np.zeros((periods, count), dtype=np.intp),
+        np.full((periods, count), np.inf),
+        np.zeros((periods, count), dtype=np.intp),
+        np.zeros((periods, count), dtype=bool),
+    )
+    change = np.zeros_like(x)
+    with np.errstate(all="ignore"):
+        for k in range(periods):
+            machines.follow_mean(x + change / 2)
+            if k % _REFRESH == 0:
+                machines.follow_band(x)
+                driver.aim(x)
+            wanted = driver.wanted(k)
+            wanted = driver.within_range(x, wanted, machines.slope(x, course.centre + course.half * wanted))
+            runs.x[k], runs.u_ref[k] = x, course.centre + course.half * wanted
+            measured = x + noise[(plans.seed * _NOISE_STRIDE + k) % _NOISE_ROWS]
+            runs.u[k], runs.status[k] = fleet.step(measured, runs.u_ref[k], is_running)
+            rooms = np.nan_to_num(course.heights(x) / course.scales, nan=-_DEEPEST) + excused
+            runs.nearest[k], runs.room[k] = (
+                rooms.argmin(axis=1),
+                np.where(is_running, rooms.min(axis=1), np.inf),
+            )
+
+            moved, runs.is_near_logs[k] = machines.advance(x, line.take(runs.u[k]))
+            # Outside the range a run goes on only if the filter has lost control, and not for want of logs.
+            has_left = ((moved < low) | (moved > high)).any(axis=1) & (
+                (runs.status[k] > 0) | ~runs.is_near_logs[k]
+            )
+            is_running = is_running & np.isfinite(moved).all(axis=1) & ~has_left & (runs.room[k] > -_DEEPEST)
+            if not is_running.any():
+                break
+            change = np.where(is_running[:, None], moved - x, 0)
+            x = wrap(problem.variables, x + change)
+    return runs
+
+
+def _excused(course: Course, plans: Plans, tables: Collection[str] | None) -> Array:
+    """Infinite for each run and barrier that is not judged. A GP on one certificate says nothing of the others."""
+    own = np.array([barrier.table for barrier in course.problem.barriers])
+    is_judged = np.isin(own, own if tables is None else list(tables))[None]
+    if course.model.regions and not course.problem.gps.states:
+        is_judged = is_judged & (own == own[course.targets[plans.targets[:, :1]]])
+    return np.where(is_judged, 0.0, np.inf)

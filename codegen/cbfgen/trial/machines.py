@@ -1,0 +1,100 @@
+"""The machines that a trial drives: the learned mean, an error from within its band, and the actuators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cbfgen.arrays import Array, Mask
+from cbfgen.dynamics.machine import Dynamics, with_one
+from cbfgen.learning.actuator import Actuator, lag_factors
+from cbfgen.learning.labels.selection import evenly
+from cbfgen.problem.algebra.numeric import runge_kutta
+from cbfgen.trial.course import Course
+from cbfgen.trial.plans import Plans
+
+# Far from the logs the band admits any machine, even one that the inputs cannot move. So an error is at most this many
+# times the band that this share of the logged samples have.
+_OVER_LOGGED, _LOGGED_SHARE, _LOGGED_SAMPLES = 3.0, 0.9, 100
+
+
+class Machines:
+    """One for each run. Where the GPs are on certificates, a run's machine follows that of its first target."""
+
+    def __init__(self, course: Course, plans: Plans) -> None:
+        self.course, self.error, model = course, plans.error, course.model
+        self.groups: list[tuple[Dynamics, Mask]] = []
+        if model.regions and course.problem.gps.states:
+            self.groups = [(Dynamics(model), np.ones(len(plans), dtype=bool))]
+        elif model.regions:
+            firsts = plans.targets[:, 0]
+            self.groups = [(Dynamics(model, int(course.targets[k])), firsts == k) for k in np.unique(firsts)]
+        terms = len(course.half) + 1
+        self.learned = np.zeros((len(plans), len(course.problem.variables), terms))
+        self.spreads = np.zeros((len(plans), course.count, terms, terms))
+        self.most = np.zeros((len(plans), course.count))
+        for dynamics, rows in self.groups:
+            self.most[rows] = _OVER_LOGGED * _logged_band(dynamics, course)
+        self.regions = self.band_regions = course.nominal.regions(plans.start)
+
+    def follow_mean(self, x: Array) -> None:
+        """Takes the learned part at x, for a period."""
+        if self.groups:
+            self.regions = self.course.nominal.regions(x)
+        for dynamics, rows in self.groups:
+            self.learned[rows] = dynamics.learned(x[rows], self.regions[rows])
+
+    def follow_band(self, x: Array) -> None:
+        self.band_regions = self.regions
+        for dynamics, rows in self.groups:
+            self.spreads[rows] = np.nan_to_num(dynamics.spreads(x[rows], self.regions[rows]))
+
+    def slope(self, x: Array, u: Array) -> Array:
+        """On the mean."""
+        return self.course.nominal.mean(x, u) + np.einsum("nki,ni->nk", self.learned, with_one(u))
+
+    def advance(self, x: Array, u: Array) -> tuple[Array, Mask]:
+        """The states a period on, and whether each machine was near its logs."""
+        course, y = self.course, with_one(u)
+        band = np.sqrt(np.abs(np.einsum("ni,nkij,nj->nk", y, self.spreads, y)))
+        error = np.einsum("nki,ni->nk", self.learned, y)
+        # Another region's band says nothing of this one's.
+        error[:, : course.count] += (
+            self.error * np.minimum(band, self.most) * (self.regions == self.band_regions)[:, None]
+        )
+        for _ in range(course.steps):
+            x = runge_kutta(
+                lambda at: course.nominal.mean(at, u) + error, x, course.problem.dt / course.steps
+            )
+        return x, (band <= self.most).all(axis=1)
+
+
+def _logged_band(dynamics: Dynamics, course: Course) -> Array:
+    """Of each state, in the region where it is widest."""
+    logs = [region.labels[evenly(len(region.labels), _LOGGED_SAMPLES)] for region in course.model.regions]
+    bands = [
+        np.nan_to_num(dynamics.band(labels.x, labels.u, labels.region)) for labels in logs if len(labels)
+    ]
+    return np.max([np.quantile(band, _LOGGED_SHARE, axis=0) for band in bands], axis=0)
+
+
+class Actuators:
+    """A dead time and a lag for each input, which start settled at `u`."""
+
+    def __init__(self, actuators: Sequence[Actuator], dt: float, u: Array) -> None:
+        periods, self.late = np.divmod(np.round([actuator["delay"] / dt for actuator in actuators], 9), 1)
+        self.periods, self.inputs = periods.astype(int), np.arange(len(actuators))
+        self.left_after, self.left_on_average = np.array([lag_factors(one["lag"], dt) for one in actuators]).T
+        self.commands, self.acting, self.count = np.tile(u.T, (self.periods.max() + 2, 1, 1)), u, 0
+
+    def take(self, u: Array) -> Array:
+        """The mean of the acting inputs over the period in which `u` is commanded."""
+        self.count += 1
+        self.commands[self.count % len(self.commands)] = u.T
+        newer, older = (
+            self.commands[(self.count - self.periods - age) % len(self.commands), self.inputs].T
+            for age in (0, 1)
+        )
+        arrived = newer + self.late * (older - newer)
+        gap = self.acting - arrived
+        self.acting = arrived + self.left_after * gap
+        return arrived + self.left_on_average * gap
