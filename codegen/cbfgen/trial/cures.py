@@ -1,12 +1,14 @@
 """Changes to the problem file that might cure a failure. Each is put on trial, and only a clean one is told."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from cbfgen.checking.feasibility import Cause
 from cbfgen.design.expected import response_time
 from cbfgen.logs.run import Run
+from cbfgen.problem.algebra.conditions import compared
+from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.checks import initial_slope
 from cbfgen.problem.problem import Problem
 from cbfgen.progress import progress
@@ -23,6 +25,8 @@ _SLOWER_RATES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 _SHORTER_PERIODS = (1 / 2, 1 / 5, 1 / 20)
 # A margin is this many times the deepest fall, and is tried only against falls within this share of h's usual size.
 _MARGINS, _SHALLOW = (2, 5), 0.1
+# Of a range.
+_GUARD = 0.01
 # A filter that admits less than this share of what it did is safe for the wrong reason.
 _LEAST_ADMITTED = 0.2
 
@@ -95,6 +99,8 @@ def _attempts(
     if _only_grazes(trial):
         yield from ([*first, _margin(trial, factor)] for factor in _MARGINS)
     is_rattle = symptom_of(trial) is Symptom.RATTLES
+    if is_rattle and cause != "noise" and (guard := _guard(problem)):
+        yield [*first, guard]
     if cause == "conflict":
         yield from ahead
     if has_rates and (cause != "period" or not _only_grazes(trial)):
@@ -149,7 +155,7 @@ def _keys(problem: Problem, tables: Sequence[str], *, rated: bool = True) -> dic
     return found
 
 
-def _under(values: dict[tuple[str, str], dict[str, Any]], name: str) -> Change:
+def _under(values: Mapping[Any, dict[str, Any]], name: str) -> Change:
     """Sets the key `name` in each table. Those that get the same value are named together."""
     places: dict[str, list[str]] = {}
     for key, own in values.items():
@@ -176,6 +182,19 @@ def _no_rates(problem: Problem) -> Change:
     which = f"barrier {named(tables)}" if len(tables) == 1 else "every barrier"
     edits = [setting(key, {"rate": None, "alpha": None}) for key in _keys(problem, tables)]
     return Change(f"remove the rate from {which}, so that the filter looks ahead", edits)
+
+
+def _guard(problem: Problem) -> Change | None:
+    """A machine that rests on a border changes its region all the time, unless both sides are enforced."""
+    deciding = symbols_in(compared(*problem.regions.conditions))
+    widths = {
+        one.name: _rounded(_GUARD * one.span, math.ceil)
+        for one in problem.variables
+        if one.symbol in deciding
+    }
+    return (
+        _under({("learning",): {"guard": widths}}, "guard") if widths and not problem.regions.guard else None
+    )
 
 
 def _margin(trial: Trial, factor: float) -> Change:

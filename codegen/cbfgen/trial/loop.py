@@ -14,14 +14,16 @@ from cbfgen.trial.course import Course
 from cbfgen.trial.driver import Driver
 from cbfgen.trial.fleet import Fleet, Subject
 from cbfgen.trial.machines import Actuators, Machines
-from cbfgen.trial.plans import Plans, settled_input
+from cbfgen.trial.plans import CLEARANCE, Plans, settled_input
 from cbfgen_runtime import Status
 
 # A run is unsafe below minus this share of a barrier's usual h. Less than that is the integration's own error, or the
 # fall between samples that the fit's summary gives.
 GRAZE = 1e-3
-# A run ends at this many usual h below zero, or this share of a range beyond its end.
-_DEEPEST, _BEYOND = 1.0, 0.02
+# A run ends at this many usual h below zero.
+_DEEPEST = 1.0
+# It strays at this share of a range beyond its end. That ends it, but a driven state may come back from this far.
+_BEYOND, _FURTHEST = 0.02, 0.5
 # The band and the driver's aim are found anew after this many periods.
 _REFRESH = 8
 _NOISE_ROWS, _NOISE_STRIDE = 4099, 613
@@ -43,7 +45,7 @@ class Runs:
     u: Array
     status: Indices
     room: Array
-    """The lowest h, over its usual size; infinite after the end."""
+    """The lowest h, over its usual size; infinite where the run is not judged."""
     nearest: Indices
     """The barrier that has it."""
     is_near_logs: Mask
@@ -64,8 +66,8 @@ class Runs:
 
     @cached_property
     def is_before_harm(self) -> Mask:
-        """The steps up to each run's first unsafe one."""
-        return (self.status != 0) & (np.minimum.accumulate(self.room) >= -GRAZE)
+        """The judged steps up to each run's first unsafe one."""
+        return np.isfinite(self.room) & (np.minimum.accumulate(self.room) >= -GRAZE)
 
     @property
     def ran_out(self) -> Mask:
@@ -92,7 +94,12 @@ def drive(
         np.array([variable.span for variable in problem.variables]),
         _excused(course, plans, tables),
     )
-    low, high = course.bounds[0] - _BEYOND * spans, course.bounds[1] + _BEYOND * spans
+    has_strayed = np.zeros(count, dtype=bool)
+    furthest = np.where(np.isin(np.arange(len(spans)), course.driven), _FURTHEST, _BEYOND)
+
+    def stray(at: Array) -> Array:
+        return np.maximum(course.bounds[0] - at, at - course.bounds[1]) / spans
+
     runs = Runs(
         np.zeros((periods, *x.shape)),
         np.zeros((periods, *u.shape)),
@@ -115,17 +122,17 @@ def drive(
             measured = x + noise[(plans.seed * _NOISE_STRIDE + k) % _NOISE_ROWS]
             runs.u[k], runs.status[k] = fleet.step(measured, runs.u_ref[k], is_running)
             rooms = np.nan_to_num(course.heights(x) / course.scales, nan=-_DEEPEST) + excused
-            runs.nearest[k], runs.room[k] = (
-                rooms.argmin(axis=1),
-                np.where(is_running, rooms.min(axis=1), np.inf),
-            )
+            runs.nearest[k], room = rooms.argmin(axis=1), rooms.min(axis=1)
+            # A run that strayed from the operating range is judged again once it is back, as if it began there.
+            has_strayed &= (stray(x) > 0).any(axis=1) | (runs.status[k] <= 0) | (room < CLEARANCE)
+            runs.room[k] = np.where(is_running & ~has_strayed, room, np.inf)
 
             moved, runs.is_near_logs[k] = machines.advance(x, line.take(runs.u[k]))
-            # Outside the range a run goes on only if the filter has lost control, and not for want of logs.
-            has_left = ((moved < low) | (moved > high)).any(axis=1) & (
-                (runs.status[k] > 0) | ~runs.is_near_logs[k]
-            )
-            is_running = is_running & np.isfinite(moved).all(axis=1) & ~has_left & (runs.room[k] > -_DEEPEST)
+            # It has not strayed if the filter has lost control, unless that is for want of logs.
+            beyond = stray(moved)
+            has_strayed |= (beyond > _BEYOND).any(axis=1) & ((runs.status[k] > 0) | ~runs.is_near_logs[k])
+            is_gone = has_strayed & (beyond > furthest).any(axis=1)
+            is_running = is_running & np.isfinite(moved).all(axis=1) & ~is_gone & (room > -_DEEPEST)
             if not is_running.any():
                 break
             change = np.where(is_running[:, None], moved - x, 0)

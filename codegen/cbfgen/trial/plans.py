@@ -17,7 +17,7 @@ HELD_VALUES = 16
 # A machine's error is at most this share of the band, which is evaluated only now and then.
 _MOST_ERROR = 0.9
 # A start has at least this share of each barrier's usual h, since the online step must first gain its margin.
-_CLEARANCE = 0.05
+CLEARANCE = 0.05
 # A start at the edge of what is admitted lies this share of the way there.
 _TOWARDS_EDGE, _HALVINGS = 0.93, 6
 _MOST_LOGGED = 64
@@ -92,7 +92,7 @@ def settled_input(course: Course, compiled: Filter, x: Array) -> tuple[Array, Ma
 def is_start(course: Course, compiled: Filter, x: Array) -> Mask:
     """Whether a state is admitted with a little room, and so is the one at which the first command acts."""
     u, is_admitted = settled_input(course, compiled, x)
-    is_admitted &= (course.heights(x) >= _CLEARANCE * course.scales).all(axis=1)
+    is_admitted &= (course.heights(x) >= CLEARANCE * course.scales).all(axis=1)
     if response := max(map(response_time, course.actuators)):
         with np.errstate(all="ignore"):
             is_admitted &= compiled.step_many(x + response * course.nominal.mean(x, u), u).status > 0

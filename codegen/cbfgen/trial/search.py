@@ -20,7 +20,7 @@ _FURTHER_ROUNDS, _PARENTS = 2, 8
 # In the search, a run that ran out of safe inputs counts as this many usual h lower.
 _RAN_OUT = 0.1
 # A run rests at its barrier if, over its last periods, h is below and moves by less than these shares of its usual
-# size, and the filter acts in this share of them.
+# size, the driven states move as little of their ranges, and the filter acts in this share of the periods.
 _RESTING_PERIODS, _RESTING_ROOM, _RESTING_TRAVEL, _ACTING = 80, 0.5, 0.05, 0.5
 # A run has stalled if no driven state moves by this share of its range in its second half, whatever it is told.
 _STALL_TRAVEL = 0.005
@@ -183,6 +183,9 @@ def _rest(course: Course, runs: Runs, run: int, barrier: int) -> tuple[float, fl
     if not (
         np.abs(h).max() < _RESTING_ROOM * scale and np.ptp(h) < _RESTING_TRAVEL * scale and acts >= _ACTING
     ):
+        return None
+    spans = np.array([course.problem.states[j].span for j in course.driven])
+    if (np.ptp(runs.x[periods, run][:, course.driven], axis=0) > _RESTING_TRAVEL * spans).any():
         return None
     powers = np.vander(np.linspace(-1, 1, len(u)), 4)
     return float(h.mean()), float(

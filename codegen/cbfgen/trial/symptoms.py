@@ -87,9 +87,9 @@ def _at_rest(trial: Trial) -> Case:
 
     def replay(stage: Stage) -> Replay:
         again = Trial(course, stage.subject, plans, replayed(course, plans, stage, table))
-        return Replay(table in rattling(again), ran_out=False)
+        return Replay(table in rattling(again), ran_out=True)
 
-    return Case(trial.subject, table, replay, False, bool(course.noise.any()), course.actuators)
+    return Case(trial.subject, table, replay, True, bool(course.noise.any()), course.actuators)
 
 
 def _without_runs(trial: Trial, symptom: Symptom) -> Case:

@@ -23,6 +23,7 @@ _SEVERITIES = {Symptom.UNSAFE: Severity.UNSAFE, Symptom.RATTLES: Severity.COSTLY
 # By cause, its words for a rattle, and what would remove it.
 _RATTLES = {
     "noise": ("the sensors' noise, which the filter passes on", "Use quieter sensors."),
+    "data": ("the learned band, which changes from step to step there", "Log more runs near that barrier."),
     "lag": ("the actuator, which is too slow for so quick a filter", "Use a quicker actuator."),
     "period": ("the filter's own loop, which rings even with no noise", "Step the filter more often."),
 }
