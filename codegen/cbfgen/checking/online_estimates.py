@@ -85,7 +85,8 @@ class Observers:
         self.error, self.estimate = np.zeros((2, 2, len(states)))
         self.cross, self.square, self.gain, self.last, self.peak, self.band = np.zeros((6, len(states)))
 
-    def update(self, departure: Array, effect: Array) -> None:
+    def update(self, departure: Array, effect: Array) -> bool:
+        """Whether every innovation was believed, in part at least."""
         innovations = self.error + np.array([departure, effect]) - self.estimate
         size, before, gate = (
             np.abs(innovations[0]),
@@ -110,6 +111,7 @@ class Observers:
             rules.PEAK_FADING * self.peak, np.minimum(before, np.minimum(gate, self.largest_peak))
         )
         self.last = np.clip(innovations[0], -self.largest_push, self.largest_push)
+        return bool((belief > 0).all())
 
     def excess(self, band: Array) -> float:
         self.band = np.minimum(np.maximum(self.pole * self.band, band), self.largest_push)

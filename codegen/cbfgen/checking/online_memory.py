@@ -73,7 +73,7 @@ class OnlineMemory:
         self._previous: tuple[Array, Array] | None = None
         self._region, self._age = -1, 0
 
-    def allowance(self, x: Array, region: int) -> Allowance | None:
+    def allowance(self, x: Array, region: int, is_out_of_range: bool) -> Allowance | None:
         """At the measured state, wrapped. None where the model is not finite."""
         self._age += 1
         if region != self._region or self._age == REFRESH_PERIODS:
@@ -93,7 +93,8 @@ class OnlineMemory:
             mean_terms = (terms + self._previous[1]) / 2
             effect = mean_terms[:, 1:] @ self._acting
             drift = mean_terms[:, 0] + self._problem.remainders_at(x, self._acting)
-            self._observers.update(move / self._problem.dt - drift - effect, effect)
+            is_believed = self._observers.update(move / self._problem.dt - drift - effect, effect)
+            self._region = -1 if is_out_of_range and not is_believed else self._region
         self._previous = x, terms
         predicted = self._predicted(x)
         excess = self._observers.excess(self._band)

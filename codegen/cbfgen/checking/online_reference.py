@@ -55,7 +55,7 @@ class OnlineReference:
         problem, state = self._problem, np.asarray(x, dtype=float).ravel()
         wanted = np.zeros(len(problem.inputs)) if u_ref is None else np.asarray(u_ref, dtype=float).ravel()
         place, region, program, allowance = self.begin(state, applied)
-        status, u, margin = place, np.clip(problem.fallback_at(state), program.lower, program.upper), 0.0
+        status, u, margin = place, self.fallback(state, program), 0.0
         barrier = None
         if allowance is not None and place in (Status.OK, Status.OUTSIDE):
             there = allowance.predicted
@@ -77,16 +77,13 @@ class OnlineReference:
                 if status != Status.NOT_CONVERGED:
                     u, margin = found.u, found.margin
         self.last_u = u
-        entries = zip(problem.variables, state, unused(problem.variables, state), strict=True)
         return OnlineResult(
             u=u,
             status=status,
             region=None if region is None else problem.regions.names[region],
             margin=margin,
             iterations=0,
-            out_of_range=not all(
-                v.periodic or is_idle or v.low <= value <= v.high for v, value, is_idle in entries
-            ),
+            out_of_range=self._is_out_of_range(state),
             off_model=allowance is not None and allowance.excess > 1,
             predicted=state if allowance is None else allowance.predicted,
         ).decided_by(None if barrier is None else problem.barriers[barrier].name)
@@ -95,7 +92,7 @@ class OnlineReference:
         """Advance the memory by one period. The caller then sets `last_u`."""
         problem, (low, high) = self._problem, self._problem.limits
         given = self.last_u if applied is None else np.asarray(applied, dtype=float).ravel()
-        command = np.clip(np.where(np.isfinite(given), given, self.last_u), low, high)
+        command = self._command = np.clip(np.where(np.isfinite(given), given, self.last_u), low, high)
         self._memory.command(command)
         limits = np.maximum(command - self._most_change, low), np.minimum(command + self._most_change, high)
         program = ConeProgram(*limits, problem.cost_matrix, [goal.weight or 0.0 for goal in problem.goals])
@@ -106,12 +103,26 @@ class OnlineReference:
             place, region = (place, int(holding.argmax())) if holding.any() else (Status.NO_REGION, None)
             if region is not None and np.isfinite(levels).all():
                 with np.errstate(all="ignore"):
-                    allowance = self._memory.allowance(state, region)
+                    allowance = self._memory.allowance(state, region, self._is_out_of_range(x))
             if allowance is not None and np.isfinite(given).all():
                 place = Status.OK if (levels >= 0).all() else Status.OUTSIDE
         if allowance is None:
             self._memory.skip()
         return Period(place, region, program, allowance)
+
+    def fallback(self, x: Array, program: ConeProgram) -> Array:
+        """As far towards the fallback as the slew allows. With constraints, in a straight line."""
+        wanted, last = self._problem.fallback_at(x), self._command
+        allowed = np.clip(wanted, program.lower, program.upper)
+        is_held = allowed != wanted
+        if not (self._problem.constraints and is_held.any()):
+            return allowed
+        return last + np.min((allowed - last)[is_held] / (wanted - last)[is_held]) * (wanted - last)
+
+    def _is_out_of_range(self, x: Array) -> bool:
+        variables = self._problem.variables
+        entries = zip(variables, x, unused(variables, x), strict=True)
+        return not all(v.periodic or is_idle or v.low <= value <= v.high for v, value, is_idle in entries)
 
     def tightened(self, cones: Sequence[Cone], tightening: Array) -> list[Cone]:
         """The goals, and then the barriers of each enforced region with the tightening taken from their means."""

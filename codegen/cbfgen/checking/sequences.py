@@ -153,7 +153,7 @@ class SequenceCheck:
         is_refused = period.place in _FALLBACKS or there in _FALLBACKS[:2]
         if result.status in _FALLBACKS:
             if (
-                np.abs(result.u - np.clip(self.problem.fallback_at(x), program.lower, program.upper))
+                np.abs(result.u - self.reference.fallback(x, program))
                 > rounding + FALLBACK_ROUNDING * typical_inputs(self.model) * bool(self.problem.fallback_law)
             ).any():
                 yield f"{said}, which is not the fallback"

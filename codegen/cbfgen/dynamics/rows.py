@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array
+from cbfgen.dynamics.demands import REST_RESERVE
 from cbfgen.dynamics.rollout import Knot
 from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.model import Model
@@ -79,7 +80,7 @@ class Limits:
                 earlier, size = size, np.linalg.norm(shares, axis=2)
                 climb = np.minimum(*changes_in_stride(before, now, knot))
                 if is_last:
-                    way = -shares / (knot.seconds * backup.rest * np.maximum(size, 1e-9)[:, :, None])
+                    way = -shares / (knot.seconds * backup.rest * np.maximum(size, REST_RESERVE)[:, :, None])
                     room, band = np.hstack([room, 1 - size]), np.hstack([band, 0 * size])
                     climb = np.hstack([climb, earlier - size])
                     slope = np.hstack([slope, way @ (knot.by_input - by_input)[:, :count]])

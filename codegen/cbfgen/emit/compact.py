@@ -213,13 +213,13 @@ class Compactor:
         return Cut(counts, self.table_bytes(counts), *medians, excess(posterior, band, exact))
 
 
-def within_budget(ladders: Sequence[Sequence[Cut]], budget: int) -> list[Cut]:
+def within_budget(ladders: Sequence[Sequence[Cut]], budget: int, real: Real) -> list[Cut]:
     """One cut from each ladder. Rungs are given up where the band widens least for the bytes saved."""
     least = sum(ladder[0].table_bytes for ladder in ladders)
     if least > budget:
         raise CbfgenError(
             f"the flash budget of {budget:,} bytes is too small: the tables need at least {least} bytes. "
-            "Raise it, or use float32, fewer regions or fewer features."
+            f"Raise it to that, or use {'float32, ' * (real == FLOAT64)}fewer regions or fewer features."
         )
     rungs = [len(ladder) - 1 for ladder in ladders]
 

@@ -58,7 +58,7 @@ NO_TABLES = Tables([], 0, 0)
 def compaction(model: Model, real: Real, budget: int | None) -> list[Compaction]:
     """Choose each GP's centres, and say what that costs in band width at the logged samples."""
     ladders = [Compactor(model, r, c, real).ladder() for r, c in _places(model)]
-    cuts = within_budget(ladders, MAX_TABLE_BYTES if budget is None else min(budget, MAX_TABLE_BYTES))
+    cuts = within_budget(ladders, MAX_TABLE_BYTES if budget is None else min(budget, MAX_TABLE_BYTES), real)
     return [
         Compaction(
             region=model.problem.regions.names[r],

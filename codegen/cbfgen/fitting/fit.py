@@ -9,11 +9,12 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.automatic_rates import with_automatic_rates
 from cbfgen.design.backup.derive import with_backup
+from cbfgen.design.expected import response_time
 from cbfgen.design.lower_errors import with_lower_errors
 from cbfgen.design.online_settings import with_online_settings
 from cbfgen.errors import LogError, ModelError
 from cbfgen.findings import Finding, noted
-from cbfgen.fitting.findings.diagnostics import diagnose, worsened
+from cbfgen.fitting.findings.diagnostics import diagnose, unexplained, worsened
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
 from cbfgen.fitting.summarise import summarise
@@ -142,11 +143,13 @@ def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
 
 def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[Finding]:
     """Warnings about the logs, and about how the model fits them."""
-    return [
-        *(noted(text, run.source) for run in runs for text in run.warnings),
-        *saturation_warnings(model.problem, found.steps, found.window),
-        *diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1]),
-    ]
+    findings = [noted(text, run.source) for run in runs for text in run.warnings]
+    findings += diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
+    if model.problem.online is None and any(map(response_time, model.actuators.values())):
+        # The labels then do not allow for the slow actuator. That explains what is left, and has its own warning.
+        return findings
+    saturations = saturation_warnings(model.problem, found.steps, found.window)
+    return [*findings, *saturations, *unexplained(model, runs, found.noise[-1])]
 
 
 def _label(problem: Problem, runs: Sequence[Run]) -> _Labelled:

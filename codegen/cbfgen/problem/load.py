@@ -243,12 +243,21 @@ def _check_names(document: Document, certificates: Sequence[Certificate]) -> Non
 
 
 def _check_size(document: Document) -> None:
-    if (size := len(repr(document.data))) > MAX_CHARACTERS:
+    if (size := _characters(document.data)) > MAX_CHARACTERS:
         raise ProblemError(
-            f"{document.source}: without comments it has {size:,} characters; the limit is {MAX_CHARACTERS:,}. "
-            "Name repeated parts under [definitions], leave a mass matrix unsolved under [mass_matrix], or simplify "
-            "the model: the GPs learn what it leaves out."
+            f"{document.source}: without comments it has at least {size:,} characters; the limit is "
+            f"{MAX_CHARACTERS:,}. Name repeated parts under [definitions], leave a mass matrix unsolved under "
+            "[mass_matrix], or simplify the model: the GPs learn what it leaves out."
         )
+
+
+def _characters(data: Any) -> int:
+    """The fewest in which it can be written. A model file keeps only the data, and must open too."""
+    if isinstance(data, Mapping):
+        return sum(len(key) + len("=\n") + _characters(value) for key, value in data.items())
+    if isinstance(data, list | tuple):
+        return sum(_characters(value) + len(",") for value in data)
+    return len(data) + len('""') if isinstance(data, str) else 1
 
 
 def _check_counts(document: Document, file: ProblemFile) -> None:

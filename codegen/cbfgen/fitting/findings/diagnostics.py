@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from cbfgen.arrays import Array
 from cbfgen.findings import Finding, Severity
 from cbfgen.fitting.findings.mismatch import mismatches
+from cbfgen.fitting.findings.stretches import unexplained_stretches
 from cbfgen.learning.gp.beta import enough_to_calibrate
 from cbfgen.learning.labels.labels import WILD, WILD_RANGES, Labels, Steps, rms
 from cbfgen.learning.labels.selection import evenly
@@ -18,8 +18,6 @@ from cbfgen.logs.run import Run
 
 # A region with fewer labels has little data.
 _FEW = 20
-# An unexplained stretch lasts at least this many labels.
-_STRETCH = 7
 # Learning has done harm if the held-out error is this many times the nominal one.
 _WORSE = 1.1
 # Below this share of the derivative itself an error is harmless. With an exact model it is only rounding.
@@ -40,15 +38,6 @@ _SIGN_PROBES, _SIGNED_GAIN, _SIGNED_EFFECT = 200, 0.3, 0.1
 # An error is unexplained if this share of it is left after learning. It must also pass these multiples of the noise
 # and of the nominal derivative.
 _UNEXPLAINED_SHARE, _OVER_NOISE, _OVER_NOMINAL = 0.75, 2, 0.1
-# In a stretch that no model explains, the held-out error passes these multiples of its usual size, of the GP's own
-# deviation, and of the typical label.
-_OVER_USUAL, _OVER_DOUBT, _OVER_LABEL = 5, 3, 0.7
-# An impact is too brief for that. A single label shows one by these multiples of the larger of the first and the last,
-# and of the deviation.
-_IMPACT, _IMPACT_OVER_DOUBT = 15, 2.5
-# The usual error is this quantile of the errors at labels above that share of the labels' RMS.
-_USUAL_QUANTILE, _MOVING_SHARE = 0.25, 0.1
-_MOST_NAMED = 5
 
 
 def diagnose(
@@ -85,8 +74,15 @@ def diagnose(
         if len(region.labels) >= _FEW:
             found += _excitation(model, name, region, idle)
             found += _gain_signs(model, name, region)
-            found += _unexplained(model, name, region, noise)
-    return found + list(_stretches(model, runs))
+    return found
+
+
+def unexplained(model: Model, runs: Sequence[Run], noise: Array) -> Iterator[Finding]:
+    """Errors that learning leaves, all over a region or in stretches of the logs."""
+    for name, region in zip(model.problem.regions.names, model.regions, strict=True):
+        if len(region.labels) >= _FEW:
+            yield from _unexplained(model, name, region, noise)
+    yield from unexplained_stretches(model, runs)
 
 
 def worsened(model: Model) -> Iterator[Finding]:
@@ -121,7 +117,7 @@ def _why_worse(region: Learned, process: Process) -> str:
         return (
             f"Most of the error comes in bursts, as at {labels.time[worst]:.4g} s of log {labels.run[worst] + 1}: "
             "the likely cause is an input that saturates, a wheel that slips, or a push. State the limit under "
-            "[constraints], or cut those stretches out of the logs."
+            "[constraints]. Cut such a stretch out of the logs only if it was a push."
         )
     if np.median(process.held_out_variance) > _EXTRAPOLATING * process.posterior.kernel.noise:
         return (
@@ -278,42 +274,5 @@ def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iter
                 f"labels, learning only takes it from {before:.3g} to {after:.3g}.",
                 "Look for a force that is not logged, or for a missing feature or region.",
                 f"regions.{name}",
-                Severity.DOUBTFUL,
-            )
-
-
-def _stretches(model: Model, runs: Sequence[Run]) -> Iterator[Finding]:
-    """Stretches whose held-out error is large beside the band, beside the rest of the logs, and beside the residual."""
-    rows = [(r.labels.run, r.labels.time) for r in model.regions]
-    run, time = (np.concatenate(column) for column in zip(*rows, strict=True))
-    order = np.lexsort((time, run))
-    run, time, odd = run[order], time[order], np.zeros(len(order), dtype=bool)
-    for processes in zip(*(region.processes for region in model.regions), strict=True):
-        error = np.concatenate([p.held_out_error for p in processes])[order]
-        latent = np.concatenate([p.held_out_variance - p.posterior.kernel.noise for p in processes])[order]
-        labels = np.concatenate([p.posterior.labels for p in processes])[order]
-        local, doubt = (np.sqrt(np.abs(uniform_filter1d(v, _STRETCH))) for v in (error**2, latent))
-        moving = np.abs(labels) > _MOVING_SHARE * rms(labels)
-        if moving.any():
-            usual, label = np.quantile(local[moving], _USUAL_QUANTILE), np.median(np.abs(labels[moving]))
-            odd |= (
-                (local > _OVER_USUAL * usual) & (local > _OVER_DOUBT * doubt) & (local > _OVER_LABEL * label)
-            )
-            is_impact = (np.abs(error) > _IMPACT * max(usual, label)) & (
-                error**2 > _IMPACT_OVER_DOUBT**2 * latent
-            )
-            odd |= maximum_filter1d(is_impact, _STRETCH)
-    for index in np.unique(run[odd]):
-        edges = np.flatnonzero(np.diff(odd & (run == index), prepend=False, append=False))
-        spans = [(time[a], time[b - 1]) for a, b in edges.reshape(-1, 2) if b - a >= _STRETCH]
-        if spans:
-            listed = ", ".join(f"{start:.4g} to {end:.4g} s" for start, end in spans[:_MOST_NAMED])
-            if len(spans) > _MOST_NAMED:
-                listed += ", ..."
-            yield Finding(
-                f"{runs[index].source}: no model explains {listed}, counted from its first sample.",
-                "If the machine was pushed or faulty then, cut that out of the log: it widens the band "
-                "everywhere.",
-                runs[index].source,
                 Severity.DOUBTFUL,
             )

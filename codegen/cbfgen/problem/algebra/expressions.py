@@ -231,7 +231,7 @@ def _checked(expression: sp.Expr) -> sp.Expr:
                 f"written out, the expression has more than {MAX_NODES:,} terms. "
                 "Name its repeated parts under [definitions]."
             )
-        if node.is_Mul and len(node.args) > MAX_NESTING:
+        if node.is_Mul and sum(not factor.is_Number for factor in node.args) > MAX_NESTING:
             raise ExpressionError(f"a product has more than {MAX_NESTING} factors. Simplify it.")
         if node.is_Pow and node.exp.is_Number and abs(node.exp) > 1000:
             raise ExpressionError("an exponent is beyond 1000. Lower it.")
