@@ -68,6 +68,7 @@ def test_results_are_dicts_of_their_stated_types(tmp_path):
         (cbfgen.build, (problem, log, bundle), {}),
         (cbfgen.generate, (bundle, tmp_path / "again"), {}),
         (cbfgen.verify, (bundle,), {"states": 20}),
+        (cbfgen.trial, (bundle,), {}),
         (cbfgen.simulate, (bundle,), {}),
         (cbfgen.explain, (bundle, [-1.9]), {}),
         (cbfgen.report, (bundle, log), {}),

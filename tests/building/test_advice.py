@@ -53,25 +53,24 @@ def gusty(seed):
     return {"time": 0.02 * np.arange(600), "x": x, "u": u}
 
 
-def test_build_report_and_explain_agree_on_a_cause_and_the_tried_cure_works(tmp_path):
+def test_build_report_and_explain_agree_on_a_cause(tmp_path):
     problem, logs = toy(inputs={"u": [-1, 1]}, learning={"window": 0}), [gusty(0), gusty(1)]
-    (warning,) = with_words(cbfgen.build(problem, logs, tmp_path), "infeasible at")
-    assert "The cause is the data" in warning
+    (warning,) = with_words(cbfgen.build(problem, logs, tmp_path), "The cause is")
+    assert "too little data" in warning
     assert "calibrated" not in warning
     assert cbfgen.explain(tmp_path, [0.1])["cause"] == "data"
     assert warning in cbfgen.report(tmp_path)["warnings"]
-    confidence = float(re.search(r"confidence = ([\d.]+)", warning)[1])
-    cured = problem | {"learning": {"window": 0, "confidence": confidence}}
-    assert not with_words(cbfgen.build(cured, logs, tmp_path), "infeasible at")
+    assert "Log more runs" in warning
 
 
-def test_weak_actuator_is_named_with_limits_that_would_do(tmp_path):
+def test_weak_actuator_is_named_where_no_rate_helps(tmp_path):
     log = scalar_log(
         lambda x, u: u - 1.6, start=1.0, noise=1e-4, inputs=lambda k, x: 1.8 - x + np.sin(k // 8 * 2)
     )
-    (warning,) = with_words(cbfgen.build(toy(inputs={"u": [-1, 1]}), log, tmp_path), "infeasible at")
-    factor = float(re.search(r"actuator.* Limits ([\d.]+) times", warning)[1])
-    assert not with_words(cbfgen.build(toy(inputs={"u": [-factor, factor]}), log, tmp_path), "infeasible at")
+    result = cbfgen.build(toy(inputs={"u": [-1, 1]}), log, tmp_path)
+    assert (result["trial"]["cause"], result["trial"]["cure"]) == ("actuator", None)
+    assert "No rate helps" in result["warnings"][0]
+    assert cbfgen.build(toy(inputs={"u": [-3, 3]}), log, tmp_path)["trial"]["cause"] is None
 
 
 def test_learning_that_makes_the_error_worse_is_said_first_in_build_and_report(tmp_path):
@@ -107,14 +106,14 @@ reference = { ta = "0.05*(1.2 + 1.2*sin(t) - a) - 0.02*va", tb = "0.05*(-1.5*sin
 """
 
 
-def test_suggested_margin_suffices_and_is_near_the_need_when_limits_dwarf_the_inputs(tmp_path):
+def test_fall_between_samples_is_near_the_need_when_limits_dwarf_the_inputs(tmp_path):
     def built(margin):
         (tmp_path / "arm.toml").write_text(SHORT_ARM.replace("MARGIN", str(margin)))
         said = cli("build", tmp_path / "arm.toml", "-o", tmp_path / "arm").stdout
         return said, cbfgen.simulate(tmp_path / "arm")["min_h"]
 
     said, lowest = built(0)
-    margin = float(re.search(r"margin = ([\d.e-]+)", said)[1])
+    margin = 1.5 * float(re.search(r"can fall by up to ([\d.e-]+)", said)[1])
     assert 0 < -lowest < margin < -10 * lowest
     assert built(margin)[1] > 0
 

@@ -1,6 +1,5 @@
 """Braking in time: the warning, its cures, and rate = "auto"."""
 
-import json
 import re
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 
 import cbfgen
 from cbfgen_runtime import Status, load
+from printed_cures import cured
 from support import compiled
 
 DT = 0.01
@@ -50,7 +50,7 @@ def arrive(safety, *, gain=1.0, speed=3.0, noise=0.0, start=-9.9):
 
 def late(problem, folder, logs=()):
     warnings = cbfgen.build(problem, list(logs), folder)["warnings"]
-    return "\n".join(text for text in warnings if "too late" in text)
+    return "\n".join(text for text in warnings if "was unsafe" in text)
 
 
 def weak_log(gain, noise=0.0):
@@ -63,14 +63,14 @@ def weak_log(gain, noise=0.0):
     return dict(zip(("time", "x", "v", "a"), np.array(rows).T, strict=True))
 
 
-def test_a_filter_that_brakes_too_late_draws_a_warning_with_a_lost_state_and_rates_that_do(tmp_path):
+def test_a_filter_that_brakes_too_late_draws_a_warning_with_an_admitted_state_and_a_cure(tmp_path):
     text = late(cart([3, 3]), tmp_path)
-    x, v = map(float, re.search(r"At x = (\S+), v = (\S+) its", text).groups())
-    assert v**2 / (2 * 2) > 1 - x
+    x, v = map(float, re.search(r"From x = (\S+), v = (\S+), where", text).groups())
+    assert "brakes too late" in text
     assert load(tmp_path).step([x, v]).status > 0
     assert arrive(load(tmp_path))[0] > 1.3
 
-    assert late(cart(json.loads(re.search(r"rate = (\[.*?\]) would do", text)[1])), tmp_path) == ""
+    assert late(cured(cart([3, 3]), re.search(r"Set .*: with that", text)[0]), tmp_path) == ""
     highest, statuses, _ = arrive(load(tmp_path))
     assert highest <= 1
     assert (statuses > 0).all()
@@ -99,7 +99,7 @@ def test_the_derived_functions_are_stored_and_can_be_stated_by_hand(tmp_path):
 
 def test_ice_ahead_is_too_late_for_rates_that_do_on_asphalt_and_not_for_automatic_ones(tmp_path):
     assert late(cart([0.6, 6]), tmp_path) == ""
-    assert "too late" in late(icy([0.6, 6]), tmp_path)
+    assert "the constraint 'grip'" in late(icy([0.6, 6]), tmp_path)
     assert late(icy("auto"), tmp_path) == ""
     highest, statuses, began = arrive(load(tmp_path))
     assert 0.99 < highest <= 1
@@ -190,4 +190,4 @@ def test_a_slow_creep_far_from_the_barrier_does_not_make_the_rate_timid():
 
 def test_where_no_rate_helps_the_warning_says_so(tmp_path):
     slope = cart("auto", dynamics={"x": "v", "v": "a + 0.5*(x + 6)"})
-    assert "no rate helps" in late(slope, tmp_path)
+    assert "No rate helps" in late(slope, tmp_path)

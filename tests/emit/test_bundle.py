@@ -1,6 +1,8 @@
 import json
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ import cbfgen
 from cbfgen import CbfgenError
 from cbfgen.checking.verify import mismatched_line
 from cbfgen_runtime import load
-from support import GENERATED, rippled_model, toy
+from support import GENERATED, compiled, rippled_model, toy
 
 
 def contents(folder):
@@ -145,3 +147,48 @@ def test_rounding_bound_of_a_deep_expression_stays_small(tmp_path):
     problem = toy(dynamics={"x": "u + " + "exp(-x*" * 19 + "x" + ")" * 19}, states={"x": [0.1, 2]})
     assert cbfgen.build(problem, [], tmp_path, real="float32")["passed"]
     assert (tmp_path / "toy_terms.c").stat().st_size < 100_000
+
+
+WRITER = """
+import os, signal, sys, threading, time
+from pathlib import Path
+from cbfgen.emit.folder import install
+name, folder = sys.argv[1], Path(sys.argv[2])
+files = {f"{name}{k}.c": b"" for k in range(20)}
+files["manifest.json"] = f'{{"generator": "cbfgen 0", "files": {list(files)}}}'.replace("'", '"').encode()
+if name == "stopped":
+    threading.Thread(target=time.sleep, args=(5,), daemon=True).start()
+    write = Path.write_bytes
+    Path.write_bytes = lambda *given: (os.kill(os.getpid(), signal.SIGTERM), time.sleep(0.002), write(*given))
+for _ in range(150):
+    install(files, folder)
+"""
+
+
+def test_two_writers_at_once_leave_one_whole_bundle(tmp_path):
+    writers = [subprocess.Popen([sys.executable, "-c", WRITER, name, tmp_path]) for name in "ab"]
+    assert [writer.wait() for writer in writers] == [0, 0]
+    listed = json.loads((tmp_path / "manifest.json").read_text())["files"]
+    assert {path.name for path in tmp_path.iterdir()} == {"manifest.json", *listed}
+
+
+def test_sigterm_while_writing_ends_the_program_and_leaves_nothing_half_done(tmp_path):
+    assert subprocess.run([sys.executable, "-c", WRITER, "stopped", tmp_path], check=False).returncode == -15
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".c"] * 20 + [".json"]
+
+
+@pytest.mark.parametrize("real", ["float64", "float32"])
+def test_float32_is_the_cure_for_a_flash_budget_only_where_it_is_not_in_use(real, tmp_path):
+    with pytest.raises(cbfgen.CbfgenError, match="too small") as refusal:
+        cbfgen.generate(GENERATED, tmp_path, real=real, flash_budget=1)
+    assert ("float32" in str(refusal.value)) == (real == "float64")
+
+
+def test_an_angle_just_past_its_range_in_float32_wraps_to_the_other_end():
+    problem = toy(periodic=["x"], states={"x": ["-pi", "pi"]}, regions={"up": "x > 0", "down": "else"})
+    bundle = compiled(problem | {"barriers": {"b": {"h": "cos(x) + 2", "rate": 1}}}, real="float32")
+    assert [bundle.step([angle]).region for angle in (3.1415925, 3.14159274, -3.14159274)] == [
+        "up",
+        "down",
+        "up",
+    ]

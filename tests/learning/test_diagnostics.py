@@ -71,3 +71,28 @@ def test_one_wild_value_is_left_out_and_counted(name, value):
     model = cbfgen.fit(LIMITED, log)
     assert any("left out 2 step(s)" in text for text in model.warnings)
     assert cbfgen.Reference(model).cones([0])["floor"].mean == pytest.approx([0.2, 0.7], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [lambda x, u: 0.7 * u + 4 * np.exp(-(((x - 0.45) / 0.04) ** 2)), lambda x, u: 0.7 * u + 3 * (u > 2.5)],
+)
+def test_an_error_that_recurs_is_the_machine_and_is_not_to_be_cut(slope):
+    warnings = " ".join(cbfgen.fit(LIMITED, scalar_log(slope, steps=2500, noise=1e-4)).warnings)
+    assert "comes back at the same states" in warnings
+    assert "cut" not in warnings.lower()
+
+
+def test_a_push_is_to_be_cut():
+    assert any("cut that out" in text for text in cbfgen.fit(LIMITED, pushed()).warnings)
+
+
+def test_a_dead_time_is_not_taken_for_a_push_or_a_saturation(tmp_path):
+    problem = example("robot")
+    del problem["online"]
+    problem["plant"]["delay"] = 0.025
+    cbfgen.generate(cbfgen.fit(problem), tmp_path / "nominal")
+    cbfgen.simulate(tmp_path / "nominal", log=tmp_path / "run.csv")
+    warnings = " ".join(cbfgen.fit(problem, tmp_path / "run.csv").warnings)
+    assert "slow actuator" in warnings
+    assert [words for words in ("pushed", "saturates") if words in warnings] == []

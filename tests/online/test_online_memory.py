@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import cbfgen
 from cbfgen_runtime import Loop, Status
 from hil.rig import WARNINGS, run
-from online.machines import CART, DT, SLIDER, drive, slider
+from online.machines import CART, DT, SLIDER, dithered_log, drive, slider
 from support import compiled
 
 ACTUATOR = {"delay": 0.04, "lag": 0.05}
@@ -187,3 +187,49 @@ def test_loop_steps_online_tells_the_filter_what_it_wrote_and_starts_each_run_af
     assert written == pytest.approx([0.2, 0.4, 3, 3.2, 0, 0.2, 0])
     with pytest.raises(ValueError, match=r"build it with dt = 0\.01"):
         Loop(bundle, read=list, write=print, safe_input=[0], rate=100)
+
+
+def test_the_step_after_a_wild_sample_is_as_without_it():
+    log = dithered_log(lambda t, x, a: [x[1], 0.8 * a[0] - 0.3 * x[1]], ["x", "v"], noise=1e-4, **ACTUATOR)
+    bundle = compiled(cbfgen.fit(CART | {"online": ACTUATOR}, log))
+    for periods in (20, 21):
+        spoilt, clean = bundle.online(), bundle.online()
+        for k in range(periods + 2):
+            after = spoilt.step([0.1, -999 if k == periods else 0], [-10], [0])
+            expected = clean.step([0.1, 0], [-10], [0])
+        assert after.status == expected.status == Status.FILTERED
+        assert after.u == pytest.approx(expected.u, abs=1e-3)
+
+
+def test_a_gain_that_a_stuck_sensor_spoilt_recovers_in_the_promised_time(cart):
+    bundle, seconds = cart
+    stuck, clean, x, line = bundle.online(), bundle.online(), np.array([0.3, 0.0]), [0.0, 0.0]
+    slow = (seconds - ACTUATOR["delay"] - 5 * ACTUATOR["lag"]) * 500 / 12
+    acting, errors = 0.0, []
+    for k in range(100 + math.ceil(slow / DT)):
+        results = [
+            one.step(at, [-10], line[-1:]) for one, at in ((stuck, [0.3, 0] if k < 100 else x), (clean, x))
+        ]
+        errors.append(abs(results[0].u[0] - results[1].u[0]) / 40)
+        line.append(float(np.clip(8 * (-1) ** (k // 3) + 20 * (0.3 - x[0]) - 5 * x[1], -20, 20)))
+        for _ in range(20):
+            acting += (line[-3] - acting) * -math.expm1(-DT / 20 / ACTUATOR["lag"])
+            x = x + DT / 20 * np.array([x[1], acting])
+    assert max(errors[-12:]) < 0.01 < max(errors[100:112])
+
+
+@pytest.mark.parametrize("real", ["float64", "float32"])
+def test_a_rule_holds_on_the_way_to_the_fallback(real):
+    rules, inputs = {"twist": {"rule": "abs(l - r) <= 1"}}, {"l": [-10, 10], "r": [-10, 10]}
+    problem = SLIDER | {
+        "inputs": inputs,
+        "dynamics": {"x": "l + r"},
+        "constraints": rules,
+        "online": {"slew": {"l": 20}},
+    }
+    run = compiled(problem, real=real).online()
+    assert run.step([1], [8, 8], applied=[8, 8]).u.tolist() == [8, 8]
+    inputs = np.array([run.step([math.nan]).u for _ in range(25)])
+    assert inputs[0] == pytest.approx([7.6, 7.6], abs=1e-4)
+    assert np.abs(inputs[:, 0] - inputs[:, 1]).max() <= 1
+    assert inputs[-1].tolist() == [0, 0]

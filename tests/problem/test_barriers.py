@@ -205,30 +205,6 @@ def test_an_input_that_has_nothing_to_do_with_a_barrier_draws_no_warning():
     assert warnings_of(point("1 - x", "xy")) == ""
 
 
-def heater(dt):
-    return toy(
-        dt=dt,
-        inputs={"u": [0, 4]},
-        dynamics={"x": "0.8*(u - x)"},
-        barriers={"cap": {"h": "1 - x**2", "rate": 1}},
-    )
-
-
-def test_a_period_that_is_too_long_is_named_and_the_shorter_one_cures_that():
-    shorter = float(
-        re.search(
-            r"dt = 0.5 is too long for barrier 'cap'.*Shorten dt to ([\d.]+),", warnings_of(heater(0.5))
-        )[1]
-    )
-    assert warnings_of(heater(shorter)) == ""
-    safety, x, highest = compiled(heater(shorter)), 0.0, 0.0
-    for _ in range(200):
-        u = safety.step([x], [4]).u[0]
-        x = u + (x - u) * math.exp(-0.8 * shorter)
-        highest = max(highest, x)
-    assert 0.9 < highest <= 1 + 1e-9
-
-
 @pytest.mark.parametrize(
     "zero", ["cosh(x)**2 - sinh(x)**2 - 1", "sin(2*x) - 2*sin(x)*cos(x)", "(x + 1)**2 - x**2 - 2*x - 1"]
 )

@@ -188,3 +188,21 @@ def test_gradient_variables_are_always_features():
 def test_shared_gps_leave_out_the_obstacle_and_its_speed():
     problem = cbfgen.load_problem(example("robot", learning={"learn": ["vx", "vy"]}))
     assert [feature.name for feature in problem.channels[0].features] == ["px", "vx", "vy"]
+
+
+def test_limits_are_counted_as_the_manual_says(tmp_path):
+    product = "*".join(f"cos(x + {k})" for k in range(1, 41))
+    assert cbfgen.load_problem(toy(dynamics={"x": f"u + 1.1 - {product}"}))
+    with pytest.raises(cbfgen.CbfgenError, match="more than 40 factors"):
+        cbfgen.load_problem(toy(dynamics={"x": f"u + 1.1 - x*{product}"}))
+
+    def with_parameters(count):
+        head = 'name="a"\ndt=0.1\nstates={x=[0,1]}\ninputs={u=[-1,1]}\ndynamics={x="u"}\nbarriers.b={h="x",rate=1}\n'
+        (tmp_path / "a.toml").write_text(
+            head + "[parameters]\n" + "".join(f"p{k:016}=1\n" for k in range(count))
+        )
+        return cbfgen.load_problem(tmp_path / "a.toml")
+
+    assert len(with_parameters(9_900).parameters) == 9_900
+    with pytest.raises(cbfgen.CbfgenError, match="the limit is 200,000"):
+        with_parameters(10_100)

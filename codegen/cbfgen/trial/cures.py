@@ -96,6 +96,13 @@ def _attempts(
     ahead = [[*first, _no_rates(problem)]] if problem.rated_barriers and not is_large else []
     if first:
         yield [*first]
+    if any(
+        problem.dt * initial_slope(alpha) > 1
+        for one in problem.barriers
+        if one.table in tables
+        for alpha in one.alphas
+    ):
+        yield [*first, _slower(problem, tables, _SLOWER_RATES[1])]
     if _only_grazes(trial):
         yield from ([*first, _margin(trial, factor)] for factor in _MARGINS)
     is_rattle = symptom_of(trial) is Symptom.RATTLES
