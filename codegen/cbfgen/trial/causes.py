@@ -90,10 +90,12 @@ def _removals(case: Case) -> Iterator[_Removal]:
     problem = model.problem
     if case.is_noisy:
         yield _Removal(Diagnosis("noise", own), {"has_noise": False})
+    # Without [online] the labels do not allow for a slow actuator, and that is what makes their band wide.
+    band = Diagnosis("lag" if not problem.online and any(map(response_time, model.actuators.values())) else "data", own)
     if model.regions and not case.is_plant:
-        yield _Removal(Diagnosis("data", own), {"has_error": False})
+        yield _Removal(band, {"has_error": False})
     if model.regions:
-        yield _Removal(Diagnosis("data", own), {}, takes_band=True)
+        yield _Removal(band, {}, takes_band=True)
     if any(map(response_time, case.actuators)):
         at_once = setting(["online"], {"delay": 0.0, "lag": 0.0}) if problem.online else None
         yield _Removal(Diagnosis("lag", own), {"has_lag": False}, at_once)

@@ -162,8 +162,13 @@ def is_safe(problem: Problem, x: Array) -> Mask:
 
 
 def refused_logs(course: Course, compiled: Filter) -> dict[str, float]:
-    """By region, the share of its safe logged states at which the filter is infeasible."""
-    shares = {}
+    """By region, the share of its safe logged states at which the filter is infeasible.
+
+    Empty with plain limits: a state within them may well be too fast to save.
+    """
+    shares: dict[str, float] = {}
+    if course.problem.looks_ahead:
+        return shares
     for name, region in zip(course.problem.regions.names, course.model.regions, strict=False):
         x = region.labels.x[is_safe(course.problem, region.labels.x)]
         if len(x):

@@ -102,7 +102,7 @@ def _without_runs(trial: Trial, symptom: Symptom) -> Case:
             return Replay(
                 not (len(course.inside) and (compiled.step_many(course.inside).status > 0).any()), True
             )
-        return Replay(max(refused_logs(course, compiled).values()) > MOST_INFEASIBLE, True)
+        return Replay(max(refused_logs(course, compiled).values(), default=0) > MOST_INFEASIBLE, True)
 
     x = course.inside if symptom is Symptom.SHUT else course.model.logged_states
     return Case(trial.subject, _deciding(trial, x), replay, ran_out=True)
