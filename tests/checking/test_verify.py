@@ -72,7 +72,7 @@ def test_one_corrupted_table_entry_fails(tmp_path, posterior, part, checks):
         ("acc_solver_check.c", "? ACC_OK : ACC_FILTERED", "? ACC_OK : ACC_OK", "steps"),
         ("acc_solver_check.c", "? ACC_OK : ACC_FILTERED", "? ACC_FILTERED : ACC_FILTERED", "steps"),
         ("acc_step.c", "status = ACC_OUTSIDE", "status = ACC_OK", "steps"),
-        ("acc_step.c", "fallback[ACC_NU] = {0.0}", "fallback[ACC_NU] = {1.0}", "bad input"),
+        ("acc_internal.h", "u[0] = 0.0;", "u[0] = 1.0;", "bad input"),
     ],
 )
 def test_wrong_code_fails(tmp_path, name, old, new, check):

@@ -84,4 +84,7 @@ def test_norm_bound_is_per_region_and_per_component():
 def test_build_says_when_beta_makes_the_filter_infeasible(tmp_path):
     problem = toy(inputs={"u": [-5, 5]}, learning={"beta": "srinivas", "norm_bound": 2})
     result = cbfgen.build(problem, scalar_log(lambda x, u: 0.7 * u, steps=200, noise=0.003), tmp_path)
-    assert any("infeasible at" in text and "Lower beta" in text for text in result["warnings"])
+    assert (result["trial"]["cause"], result["trial"]["cure"]) == (
+        "data",
+        'Set beta = "calibrated" under [learning]',
+    )

@@ -228,14 +228,12 @@ def test_moving_signal_is_predicted_and_its_barrier_holds_behind_a_slow_actuator
     assert not run.off_model.any()
 
 
-def test_inputs_of_very_different_speeds_draw_a_warning_only_where_they_are_tied():
+def test_inputs_of_very_different_speeds_draw_a_warning_only_where_they_are_tied(tmp_path):
     online = {"lag": {"u": 2}}
     apart = {"one": {"h": "x", "rate": 3}, "other": {"h": "y", "rate": 3}}
-    assert cbfgen.fit(PLANE | {"barriers": apart, "online": online}).warnings == []
-    (warning,) = cbfgen.fit(
-        PLANE | {"barriers": {"wall": {"h": "x + y", "rate": 3}}, "online": online}
-    ).warnings
-    assert "Keep the rates below 0.5" in warning
+    assert cbfgen.build(PLANE | {"barriers": apart, "online": online}, [], tmp_path)["warnings"] == []
+    tied = PLANE | {"barriers": {"wall": {"h": "x + y", "rate": 3}}, "online": online}
+    assert cbfgen.build(tied, [], tmp_path)["trial"]["cause"] == "lag"
 
 
 def test_moving_obstacle_is_predicted_too():

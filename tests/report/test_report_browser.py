@@ -61,6 +61,8 @@ def test_the_verdict_comes_first_and_the_rest_in_order(views):
         assert view["text"].startswith("Do not rely on this filter: the machine has drifted")
         assert view["headline_bottom"] < 250
         assert [heading.split()[:2] for heading in view["headings"][1:]] == [
+            ["The", "trial"],
+            ["What", "the"],
             ["New", "logs"],
             ["Region", "left"],
             ["Region", "right"],
@@ -73,7 +75,7 @@ def test_the_verdict_comes_first_and_the_rest_in_order(views):
 
 def test_every_picture_is_decoded_and_nothing_is_fetched(views):
     for view in views:
-        assert len(view["images"]) == 6
+        assert len(view["images"]) == 7
         assert min(view["images"]) > 500
         assert view["requests"] == view["addresses"] == []
 

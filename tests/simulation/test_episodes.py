@@ -56,8 +56,7 @@ def test_hopeless_plant_ends_at_the_limit_with_a_verdict_and_no_bundle(tmp_path)
     hopeless = SLOPE | {"inputs": {"u": [-1, 1]}, "plant": PLANT | {"dynamics": {"x": "u - 1.5"}}}
     result = cbfgen.learn(hopeless, tmp_path, max_episodes=4)
     assert (result["passed"], len(result["episodes"])) == (False, 4)
-    assert "infeasible at" in result["verdict"]
-    assert "the actuator is too weak" in result["verdict"]
+    assert "the cause is the actuator" in result["verdict"]
     assert not (tmp_path / "manifest.json").exists()
 
 

@@ -85,7 +85,7 @@ def test_the_worst_run_is_a_log_that_obeys_the_machine_and_can_be_fitted(late):
     assert log["status"][0] > 0
     assert np.diff(log["v"]) == pytest.approx(0.02 * log["u"][:-1].to_numpy())
     assert load(folder).step_many(log[["x", "v"]], log["u_ref"]).u[:, 0] == pytest.approx(log["u"].to_numpy())
-    assert cbfgen.describe_logs([result["trial"]["worst"]["log"]], cart(10))["passed"]
+    assert cbfgen.fit(cart(10), result["trial"]["worst"]["log"]).summary["runs"][0]["samples"] == len(log)
 
 
 def test_the_command_and_the_report_repeat_the_builds_warning(late, tmp_path):

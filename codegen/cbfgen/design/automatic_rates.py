@@ -70,10 +70,10 @@ def with_automatic_rates(model: Model) -> Model:
             (problem.dt + response / 2) / _FASTEST, swings[is_used].max(initial=0) * degree / _SLEWING
         )
         near = nearest_to(model, motions[0].barrier, x)
+        # With no observer, the rates may use its share of the noise too.
+        allowed = quiet_change(model, motions[0].barrier, near) * (1 if problem.online else 2)
         levels_noise = _noise_of_levels(motions[0], near, noise)
-        fastest = _quiet_rate(
-            fastest, degree, levels_noise, response, quiet_change(model, motions[0].barrier, near)
-        )
+        fastest = _quiet_rate(fastest, degree, levels_noise, response, allowed)
         if degree > 2:
             alphas[name] = [f"{min(_equal_rate(motion, x, fastest) for motion in motions):.4g}*h"] * degree
             continue

@@ -92,7 +92,8 @@ def redesigned(model: Model, definition: dict[str, Any], runs: Sequence[Run] = (
     problem = build_problem(Document(old.source, definition, is_format_1=old.is_format_1))
     if not model.regions:
         return fit_runs(problem, [])
-    if (problem.learning.shared and not old.learning.shared) or (problem.online and not old.online):
+    learns_more = (problem.learning.shared and not old.learning.shared) or (problem.online and not old.online)
+    if learns_more or problem.learning.beta != old.learning.beta:
         return fit_runs(problem, runs) if runs else None
     if problem.learning.shared != old.learning.shared:
         definition["learning"] = definition.get("learning", {}) | {"learn": AUTOMATIC}

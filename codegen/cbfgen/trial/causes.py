@@ -91,7 +91,9 @@ def _removals(case: Case) -> Iterator[_Removal]:
     if case.is_noisy:
         yield _Removal(Diagnosis("noise", own), {"has_noise": False})
     # Without [online] the labels do not allow for a slow actuator, and that is what makes their band wide.
-    band = Diagnosis("lag" if not problem.online and any(map(response_time, model.actuators.values())) else "data", own)
+    band = Diagnosis(
+        "lag" if not problem.online and any(map(response_time, model.actuators.values())) else "data", own
+    )
     if model.regions and not case.is_plant:
         yield _Removal(band, {"has_error": False})
     if model.regions:

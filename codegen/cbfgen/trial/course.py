@@ -10,11 +10,11 @@ from cbfgen.design.backup.trials import in_trial_slots
 from cbfgen.design.expected import expected_actuators, expected_noise
 from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.graph import column, forward_jacobian, graph_size
 from cbfgen.problem.algebra.numeric import Evaluator, batched
 from cbfgen.problem.barriers.certificates import UNUSED
 from cbfgen.problem.variables import sample, wrap
+from cbfgen.trial.fleet import Subject
 
 _DRAWN, _MOST_DRAWS, _ENOUGH, _PROBES = 2048, 8, 512, 64
 _MOST_TARGETS = 12
@@ -32,7 +32,8 @@ _INTERPRETED, _EVALUATIONS = 3, 8
 
 
 class Course:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, subject: Subject) -> None:
+        model, self.options = subject.model, subject.manifest["options"]
         problem = self.problem = model.problem
         self.model, self.nominal, self.count = model, Dynamics(problem), len(problem.states)
         self.noise, self.actuators = expected_noise(model), expected_actuators(model)
@@ -107,6 +108,8 @@ class Course:
     def runs(self) -> int:
         """In a round. They are counted from operations and not from time, so that a trial always comes out the same."""
         model, cost = self.model, self.size * _INTERPRETED * _EVALUATIONS * self.steps
+        if self.options["solver"] != "direct" or (model.regions and self.options["posterior"] == "exact"):
+            return _FEWEST_RUNS
         if model.backup is not None:
             rollouts = len(model.backup.laws) + 1
             cost += rollouts * len(model.backup.strides) * (_PER_STRIDE + self.size)

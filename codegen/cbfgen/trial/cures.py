@@ -106,6 +106,8 @@ def _attempts(
     if _only_grazes(trial):
         yield from ([*first, _margin(trial, factor)] for factor in _MARGINS)
     is_rattle = symptom_of(trial) is Symptom.RATTLES
+    if cause == "data" and problem.learning.beta != "calibrated":
+        yield [*first, _under({("learning",): {"beta": "calibrated"}}, "beta")]
     if is_rattle and cause != "noise" and (guard := _guard(problem)):
         yield [*first, guard]
     if cause == "conflict":

@@ -51,7 +51,7 @@ def explained(found: Diagnosis) -> Explanation:
 def _over_time(folder: Path, x: Array, barrier: str) -> Diagnosis:
     """The failure is that every reference leads to a step with no safe input."""
     subject = subject_in(folder)
-    course = Course(subject.model)
+    course = Course(subject)
     table = next(one.table for one in course.problem.barriers if one.name == barrier)
 
     def replay(stage: Stage) -> Replay:

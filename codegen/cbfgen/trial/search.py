@@ -136,7 +136,7 @@ class Trial:
 
 def run_trial(subject: Subject, *, until_unsafe: bool = False) -> Trial:
     """With `until_unsafe`, the search stops after the first round that has an unsafe run."""
-    course, compiled = Course(subject.model), subject.compiled()
+    course, compiled = Course(subject), subject.compiled()
     plans = first_plans(course, compiled)
     if not len(plans):
         return Trial(course, subject, plans, None)

@@ -38,7 +38,9 @@ def variant(
             changed = redesigned(model, definition, runs) if edits else model
             if changed is None:
                 return None
-            files = bundle_files(changed, Options(**subject.manifest["options"]))
+            # The other solver and the exact posterior give the same answers, and take far longer.
+            stated = subject.manifest["options"]
+            files = bundle_files(changed, Options(real=stated["real"], flash_budget=stated["flash_budget"]))
     except CbfgenError:
         return None
     return Subject(changed, manifest_in(files), c_files(files), is_draft=True)

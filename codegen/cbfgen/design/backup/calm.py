@@ -20,6 +20,8 @@ from cbfgen.learning.backup_record import Backup
 _QUICKEST, _SLOWEST = 3.0, 60.0
 # The rows of this many periods after the actuators' response count as the first.
 _EARLY_PERIODS = 4
+# A loop round an unstable machine amplifies noise by about this much. A mode is unstable from this, over the pace.
+_AMPLIFIED, _UNSTABLE = 2, 0.1
 _STARTS = 128
 
 
@@ -38,7 +40,9 @@ def with_calm(trials: Trials, backup: Backup) -> Backup:
         early = min(
             int(np.searchsorted(np.cumsum(backup.strides), response + _EARLY_PERIODS)), len(shifts) - 1
         )
-        periods = max(periods, min(_deviations(swings).max(initial=0) / QUIET, _SLOWEST))
+        is_unstable = np.linalg.eigvals(trials.machine.a).real.max() * trials.machine.pace > _UNSTABLE
+        swing = _deviations(swings).max(initial=0) * (_AMPLIFIED if is_unstable else 1)
+        periods = max(periods, min(swing / QUIET, _SLOWEST))
         growths = trials.by_table(NOISE_DEVIATIONS * _deviations(shifts[early]))
     return replace(backup, spare_share=1 / periods, reserve_growths=growths)
 

@@ -32,6 +32,8 @@ _HALVINGS = 8
 _NEARLY = 0.97
 # A law may pass on noise of this share of an input's range. More costs this many times that in starts, up to this.
 _FREE_DEVIATION, _PER_DEVIATION, _HIGHEST_PRICE = 0.01, 8.0, 0.2
+# If a law pulls away from a barrier, its first rows bind there. They have little reach, and pass on this much more.
+_PULLING_AWAY = 10
 
 
 def slot_counts(problem: Problem) -> dict[int, float]:
@@ -132,6 +134,8 @@ class Trials:
         anchor = self.machine.anchor
         passed = laws[:, :, 1 : 1 + len(anchor.feedback)] * self.noise[list(anchor.feedback)]
         deviations = (np.linalg.norm(passed, axis=2) / anchor.sizes).max(axis=1)
+        if self.machine.free.size:
+            deviations *= [1 if self.machine.stops_anywhere(law) else _PULLING_AWAY for law in laws]
         return np.clip(_PER_DEVIATION * (deviations - _FREE_DEVIATION), 0, _HIGHEST_PRICE)
 
     def nearly_at_rest(self, count: int) -> Array:
