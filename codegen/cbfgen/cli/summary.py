@@ -126,8 +126,7 @@ def _backup_lines(summary: FitSummary) -> list[str]:
     )
     reserves = sorted(backup["reserves"].items(), key=lambda pair: -pair[1])[:_MOST_BARRIERS]
     return [
-        f"the filter looks {backup['horizon']:.2g} s ahead with {controllers}, in {backup['strides']} strides, and "
-        f"admits {100 * backup['admitted']:.0f} % of the states within the limits",
+        f"the filter looks {backup['horizon']:.2g} s ahead with {controllers}, in {backup['strides']} strides",
         *(
             f"it tries to leave a reserve of {reserve:.2g} in h of barrier '{name}'"
             for name, reserve in reserves

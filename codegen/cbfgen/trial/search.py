@@ -25,6 +25,8 @@ _RESTING_PERIODS, _RESTING_ROOM, _RESTING_TRAVEL, _ACTING = 80, 0.5, 0.05, 0.5
 # A run has stalled if no driven state moves by this share of its range in its second half, whatever it is told.
 _STALL_TRAVEL = 0.005
 _MOST_LOGGED = 300
+# Of a room over its usual h. The rest is rounding.
+_ROOM_DIGITS = 5
 
 
 class WorstRun(TypedDict):
@@ -193,7 +195,7 @@ def _rest(course: Course, runs: Runs, run: int, barrier: int) -> tuple[float, fl
     if (np.ptp(runs.x[periods, run][:, course.driven], axis=0) > _RESTING_TRAVEL * spans).any():
         return None
     powers = np.vander(np.linspace(-1, 1, len(u)), 4)
-    return float(h.mean()), float(
+    return float(scale * round(h.mean() / scale, _ROOM_DIGITS)) + 0.0, float(
         ((u - powers @ np.linalg.lstsq(powers, u)[0]).std(axis=0) / (2 * course.half)).max()
     )
 

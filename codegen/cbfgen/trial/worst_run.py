@@ -11,6 +11,7 @@ from cbfgen.figures import check_figure_path, save_figure
 from cbfgen.trial.run_log import RunLog, check_log_path
 from cbfgen.trial.search import Trial
 from cbfgen.trial.verdict import Judged, TrialResult
+from cbfgen_runtime import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,13 +83,13 @@ def draw_worst_run(trial: Trial) -> "Figure":
         (states, "state, in its range"),
         (inputs, "input, in its range"),
     ):
-        if (log.status < 0).any():
-            shade = "negative status" if axes is barriers else None
+        if (log.status == Status.INFEASIBLE).any():
+            shade = "infeasible" if axes is barriers else None
             axes.fill_between(
                 log.time,
                 0,
                 1,
-                where=log.status < 0,
+                where=log.status == Status.INFEASIBLE,
                 transform=axes.get_xaxis_transform(),
                 color="#f4d9d0",
                 lw=0,

@@ -21,7 +21,7 @@ _QUICKEST, _SLOWEST = 3.0, 60.0
 # The rows of this many periods after the actuators' response count as the first.
 _EARLY_PERIODS = 4
 # A loop round an unstable machine amplifies noise by about this much. A mode is unstable from this, over the pace.
-_AMPLIFIED, _UNSTABLE = 2, 0.1
+_AMPLIFIED, _UNSTABLE = 4, 0.1
 _STARTS = 128
 
 
