@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 import cbfgen
-from cbfgen.trial.command import subject_in
-from cbfgen.trial.search import run_trial
+from cbfgen.trying.command import subject_in
+from cbfgen.trying.search import run_trial
 from cbfgen_runtime import load
 from common import ROOT, header, row
 from trial_machines import HELD_OUT, LOST, TUNED_ON, Case

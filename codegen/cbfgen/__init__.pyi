@@ -18,8 +18,8 @@ from .simulation.compare import compare
 from .simulation.demo import demo
 from .simulation.episodes import learn
 from .simulation.simulate import simulate
-from .trial.command import trial
-from .trial.explain import explain
+from .trying.command import trial
+from .trying.explain import explain
 
 __all__ = [
     "CbfgenError",

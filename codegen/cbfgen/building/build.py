@@ -20,9 +20,9 @@ from cbfgen.logs.reading import LogSource, as_list, read_runs
 from cbfgen.logs.run import Run
 from cbfgen.problem.load import ProblemSource, load_problem
 from cbfgen.problem.variables import sample
-from cbfgen.trial.fleet import Subject
-from cbfgen.trial.verdict import Judged, TrialResult, judged
-from cbfgen.trial.worst_run import TRIAL_FOLDER, replace_worst_run
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.verdict import Judged, TrialResult, judged
+from cbfgen.trying.worst_run import TRIAL_FOLDER, replace_worst_run
 from cbfgen_runtime import Filter
 from cbfgen_runtime.compiler import c_compiler
 from cbfgen_runtime.manifest import Compaction, Manifest, c_files

@@ -36,7 +36,7 @@ def trial(
 ) -> None:
     """Try to break the compiled filter, in closed loop on its learned model."""
     from cbfgen.cli.summary import trial_lines
-    from cbfgen.trial.command import trial
+    from cbfgen.trying.command import trial
 
     result = trial(directory, output=output)
     finish(result, trial_lines(result), as_json=as_json, passed=result["passed"])
@@ -135,7 +135,7 @@ def explain(
     from cbfgen.checking.feasible_map import plot_feasibility, state_at
     from cbfgen.learning.model_file import load_model
     from cbfgen.problem.variables import describe
-    from cbfgen.trial.explain import explain
+    from cbfgen.trying.explain import explain
 
     try:
         pairs = [pair.split("=") for group in at or () for pair in group.split(",")]

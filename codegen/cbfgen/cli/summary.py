@@ -12,7 +12,7 @@ from cbfgen_runtime.manifest import Manifest
 if TYPE_CHECKING:
     from cbfgen.building.build import BuildResult
     from cbfgen.checking.verify import Verification
-    from cbfgen.trial.verdict import TrialResult
+    from cbfgen.trying.verdict import TrialResult
 
 # Of more barriers than this, only those that can fall the furthest past their margins are named.
 _MOST_BARRIERS = 4

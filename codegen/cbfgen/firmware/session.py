@@ -22,7 +22,7 @@ from cbfgen.progress import progress
 from cbfgen.simulation.closed_loop import Sample, Trajectory, drive, steps_of
 from cbfgen.simulation.outcome import Outcome
 from cbfgen.simulation.plant import Dynamics, Simulator
-from cbfgen.trial.run_log import check_log_path
+from cbfgen.trying.run_log import check_log_path
 from cbfgen_runtime import Filter, load
 from cbfgen_runtime.link import BOOT_SECONDS, Link, LinkError, Memory, open_port
 from cbfgen_runtime.manifest import checked_sources

@@ -17,7 +17,7 @@ from cbfgen.problem.variables import Variable
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.drift import Drift
 from cbfgen.reporting.evidence import states_of
-from cbfgen.trial.search import is_safe
+from cbfgen.trying.search import is_safe
 from cbfgen_runtime import Filter
 
 CHART_SIZE = (5.6, 3.7)

@@ -21,9 +21,9 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.reporting.accuracy import Errors, held_out_errors
 from cbfgen.reporting.new_logs import Judgement, judge
-from cbfgen.trial.command import subject_in
-from cbfgen.trial.search import is_safe
-from cbfgen.trial.verdict import Judged, judged
+from cbfgen.trying.command import subject_in
+from cbfgen.trying.search import is_safe
+from cbfgen.trying.verdict import Judged, judged
 from cbfgen_runtime import BundleError, Filter, Status, load
 from cbfgen_runtime.compiler import c_compiler
 from cbfgen_runtime.manifest import Manifest, altered, read_manifest

@@ -13,7 +13,7 @@ from cbfgen.reporting.evidence import gather
 from cbfgen.reporting.result import ReportResult, result_of
 from cbfgen.reporting.sections import region_sections
 from cbfgen.reporting.verdict import headline_of
-from cbfgen.trial.worst_run import draw_worst_run
+from cbfgen.trying.worst_run import draw_worst_run
 
 _MARK = '<meta name="generator" content="cbfgen report">'
 

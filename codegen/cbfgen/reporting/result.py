@@ -12,7 +12,7 @@ from cbfgen.reporting.accuracy import Accuracy, Errors, accuracy
 from cbfgen.reporting.evidence import Evidence, FeasibleShares, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
 from cbfgen.reporting.verdict import Verdict, verdict_of
-from cbfgen.trial.verdict import TrialResult
+from cbfgen.trying.verdict import TrialResult
 
 
 class ReasonResult(TypedDict):

@@ -8,7 +8,7 @@ from cbfgen.learning.model import Model
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.evidence import Evidence, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
-from cbfgen.trial.verdict import TrialResult
+from cbfgen.trying.verdict import TrialResult
 
 Verdict = Literal["failed", "drifted", "caution", "ok"]
 

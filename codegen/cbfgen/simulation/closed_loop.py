@@ -15,7 +15,7 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, MOST_FALLBACK_SHARE, Outcome, find_stall
 from cbfgen.simulation.plant import Simulator
-from cbfgen.trial.run_log import RunLog
+from cbfgen.trying.run_log import RunLog
 from cbfgen_runtime import Filter, OnlineResult, Status
 from cbfgen_runtime.filter import for_new_run
 

@@ -16,7 +16,7 @@ from cbfgen.simulation.closed_loop import Trajectory, compiled, drive
 from cbfgen.simulation.outcome import Outcome
 from cbfgen.simulation.panels import panels
 from cbfgen.simulation.plant import Simulator
-from cbfgen.trial.run_log import check_log_path
+from cbfgen.trying.run_log import check_log_path
 from cbfgen_runtime import load
 
 

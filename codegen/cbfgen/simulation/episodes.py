@@ -29,9 +29,9 @@ from cbfgen.simulation.closed_loop import (
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, Outcome
 from cbfgen.simulation.plant import Dynamics, Simulator
 from cbfgen.simulation.run_cause import cause_of_run
-from cbfgen.trial.explain import explained
-from cbfgen.trial.fleet import Subject
-from cbfgen.trial.run_log import check_log_path
+from cbfgen.trying.explain import explained
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.run_log import check_log_path
 from cbfgen_runtime import Filter, OnlineFilter, Status
 from cbfgen_runtime.filter import for_new_run
 from cbfgen_runtime.manifest import c_files

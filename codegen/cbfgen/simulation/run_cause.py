@@ -10,8 +10,8 @@ from cbfgen.dynamics.machine import Dynamics
 from cbfgen.learning.actuator import Actuator
 from cbfgen.simulation.closed_loop import Compiled, Sample, Trajectory, drive
 from cbfgen.simulation.plant import Simulator
-from cbfgen.trial.causes import Case, Diagnosis, Replay, Stage, diagnose
-from cbfgen.trial.fleet import Subject
+from cbfgen.trying.causes import Case, Diagnosis, Replay, Stage, diagnose
+from cbfgen.trying.fleet import Subject
 from cbfgen_runtime import Status
 
 # A run is repeated for up to this many times as long as it took to fail, and this many periods more.

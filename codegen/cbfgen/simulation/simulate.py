@@ -7,8 +7,8 @@ from cbfgen.figures import check_figure_path
 from cbfgen.simulation.closed_loop import Compiled, Simulation, Trajectory, drive
 from cbfgen.simulation.plant import Dynamics, Simulator
 from cbfgen.simulation.run_cause import cause_of_run
-from cbfgen.trial.command import subject_in
-from cbfgen.trial.explain import explained
+from cbfgen.trying.command import subject_in
+from cbfgen.trying.explain import explained
 from cbfgen_runtime import Status
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from cbfgen.findings import as_warnings
 from cbfgen.learning.model_file import load_model
-from cbfgen.trial.fleet import Subject
-from cbfgen.trial.verdict import TrialResult, judged
-from cbfgen.trial.worst_run import TRIAL_FOLDER, check_worst_run_paths, save_worst_run
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.verdict import TrialResult, judged
+from cbfgen.trying.worst_run import TRIAL_FOLDER, check_worst_run_paths, save_worst_run
 from cbfgen_runtime.manifest import checked_sources, read_manifest
 
 

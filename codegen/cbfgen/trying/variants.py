@@ -13,7 +13,7 @@ from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
 from cbfgen.progress import quietly
-from cbfgen.trial.fleet import Subject
+from cbfgen.trying.fleet import Subject
 from cbfgen_runtime.manifest import c_files
 
 Edit = Callable[[dict[str, Any]], object]

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from cbfgen.arrays import Array
 from cbfgen.checking.feasibility import Explanation, explanation
-from cbfgen.trial.causes import Case, Diagnosis, Replay, Stage, cause_in_words, diagnose, direction_of
-from cbfgen.trial.command import subject_in
-from cbfgen.trial.course import Course
-from cbfgen.trial.plans import plans_from
-from cbfgen.trial.symptoms import replayed
+from cbfgen.trying.causes import Case, Diagnosis, Replay, Stage, cause_in_words, diagnose, direction_of
+from cbfgen.trying.command import subject_in
+from cbfgen.trying.course import Course
+from cbfgen.trying.plans import plans_from
+from cbfgen.trying.symptoms import replayed
 from cbfgen_runtime import Filter, Status, load
 
 

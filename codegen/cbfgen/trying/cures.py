@@ -12,11 +12,11 @@ from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.checks import initial_slope
 from cbfgen.problem.problem import Problem
 from cbfgen.progress import progress
-from cbfgen.trial.causes import named
-from cbfgen.trial.course import Course
-from cbfgen.trial.search import Trial, run_trial
-from cbfgen.trial.symptoms import Symptom, symptom_of
-from cbfgen.trial.variants import Edit, key_of, setting, variant
+from cbfgen.trying.causes import named
+from cbfgen.trying.course import Course
+from cbfgen.trying.search import Trial, run_trial
+from cbfgen.trying.symptoms import Symptom, symptom_of
+from cbfgen.trying.variants import Edit, key_of, setting, variant
 
 # A small filter gets this many attempts. One with more operations takes long to compile: it gets few, and is not
 # tried with a rollout.
@@ -37,12 +37,18 @@ class Change(NamedTuple):
     edits: Sequence[Edit]
 
 
-def find_cure(trial: Trial, cause: Cause, tables: Sequence[str], runs: Sequence[Run]) -> str | None:
+class Cure(NamedTuple):
+    words: str
+    rattles: bool
+    """Whether the trial is then clean but for a rattle. Such a cure is told only if there is no better."""
+
+
+def find_cure(trial: Trial, cause: Cause, tables: Sequence[str], runs: Sequence[Run]) -> Cure | None:
     """`tables` are the barriers to blame. A slow actuator always needs [online], so every attempt has that."""
     course, tables = trial.course, list(tables)
     first, is_large = _online(course), course.size > _LARGE
     attempts = _attempts(trial, cause, tables, first, is_large)
-    left = _ATTEMPTS_IF_LARGE if is_large else _ATTEMPTS
+    left, best = _ATTEMPTS_IF_LARGE if is_large else _ATTEMPTS, None
     for changes in attempts:
         again = _tried(trial, changes, runs)
         if (
@@ -56,12 +62,15 @@ def find_cure(trial: Trial, cause: Cause, tables: Sequence[str], runs: Sequence[
             continue
         if _is_cured(trial, again):
             words = " and ".join(change.words for change in changes)
-            return words[0].upper() + words[1:]
+            cure = Cure(words[0].upper() + words[1:], rattles=symptom_of(again) is not None)
+            if not cure.rattles:
+                return cure
+            best = best or cure
         # The attempts that follow take in the barriers that failed this one.
         tables += [table for table in again.failing if table not in tables]
         if not (left := left - 1):
             break
-    return None
+    return best
 
 
 def _tried(trial: Trial, changes: Sequence[Change], runs: Sequence[Run]) -> Trial | None:
@@ -71,7 +80,6 @@ def _tried(trial: Trial, changes: Sequence[Change], runs: Sequence[Run]) -> Tria
 
 
 def _is_cured(before: Trial, after: Trial) -> bool:
-    """A cure for a graver symptom may leave a rattle. That gets its own warning in the next build."""
     symptom = symptom_of(after)
     is_clean = symptom is None or (symptom is Symptom.RATTLES and symptom_of(before) is not Symptom.RATTLES)
     return is_clean and after.figures["admitted"] >= _LEAST_ADMITTED * before.figures["admitted"]

@@ -9,10 +9,10 @@ import numpy as np
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.problem import Problem
-from cbfgen.trial.course import Course
-from cbfgen.trial.fleet import Subject
-from cbfgen.trial.loop import Runs, drive
-from cbfgen.trial.plans import Kind, Plans, first_plans, varied
+from cbfgen.trying.course import Course
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.loop import Runs, drive
+from cbfgen.trying.plans import Kind, Plans, first_plans, varied
 from cbfgen_runtime import Filter, Status
 
 # Each further round varies this many of the worst runs so far.

@@ -14,7 +14,7 @@ from cbfgen.problem.algebra.graph import column, forward_jacobian, graph_size
 from cbfgen.problem.algebra.numeric import Evaluator, batched
 from cbfgen.problem.barriers.certificates import UNUSED
 from cbfgen.problem.variables import sample, wrap
-from cbfgen.trial.fleet import Subject
+from cbfgen.trying.fleet import Subject
 
 _DRAWN, _MOST_DRAWS, _ENOUGH, _PROBES = 2048, 8, 512, 64
 _MOST_TARGETS = 12

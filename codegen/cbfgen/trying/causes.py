@@ -10,8 +10,8 @@ from cbfgen.checking.feasibility import Cause
 from cbfgen.design.expected import response_time
 from cbfgen.learning.actuator import Actuator
 from cbfgen.progress import progress
-from cbfgen.trial.fleet import Subject
-from cbfgen.trial.variants import Edit, alone, key_of, setting, variant, without_constraints
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.variants import Edit, alone, key_of, setting, variant, without_constraints
 
 _MOST_NAMED = 3
 

@@ -5,7 +5,7 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.motion import Motion
 from cbfgen.fitting.findings.between_samples import onto_barrier
-from cbfgen.trial.course import Course
+from cbfgen.trying.course import Course
 
 _SIGNAL_VALUES, _HALVINGS, _MOST_SIGNALS = 9, 12, 16
 

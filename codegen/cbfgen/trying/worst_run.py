@@ -8,9 +8,9 @@ import numpy as np
 
 from cbfgen.errors import CbfgenError
 from cbfgen.figures import check_figure_path, save_figure
-from cbfgen.trial.run_log import RunLog, check_log_path
-from cbfgen.trial.search import Trial
-from cbfgen.trial.verdict import Judged, TrialResult
+from cbfgen.trying.run_log import RunLog, check_log_path
+from cbfgen.trying.search import Trial
+from cbfgen.trying.verdict import Judged, TrialResult
 from cbfgen_runtime import Status
 
 if TYPE_CHECKING:

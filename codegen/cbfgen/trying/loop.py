@@ -10,11 +10,11 @@ import numpy as np
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.learning.actuator import Actuator
 from cbfgen.problem.variables import wrap
-from cbfgen.trial.course import Course
-from cbfgen.trial.driver import Driver
-from cbfgen.trial.fleet import Fleet, Subject
-from cbfgen.trial.machines import Actuators, Machines
-from cbfgen.trial.plans import CLEARANCE, Plans, settled_input
+from cbfgen.trying.course import Course
+from cbfgen.trying.driver import Driver
+from cbfgen.trying.fleet import Fleet, Subject
+from cbfgen.trying.machines import Actuators, Machines
+from cbfgen.trying.plans import CLEARANCE, Plans, settled_input
 from cbfgen_runtime import Status
 
 # A run is unsafe below minus this share of a barrier's usual h. Less than that is the integration's own error, or the

@@ -9,8 +9,8 @@ from cbfgen.dynamics.machine import Dynamics, with_one
 from cbfgen.learning.actuator import Actuator, lag_factors
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.algebra.numeric import runge_kutta
-from cbfgen.trial.course import Course
-from cbfgen.trial.plans import Plans
+from cbfgen.trying.course import Course
+from cbfgen.trying.plans import Plans
 
 # Far from the logs the band admits any machine, even one that the inputs cannot move. So an error is at most this many
 # times the band that this share of the logged samples have.

@@ -10,15 +10,16 @@ from cbfgen.findings import Finding, Severity
 from cbfgen.logs.run import Run
 from cbfgen.problem.variables import describe
 from cbfgen.progress import progress
-from cbfgen.trial.causes import Diagnosis, cause_in_words, diagnose, direction_of
-from cbfgen.trial.cures import find_cure
-from cbfgen.trial.fleet import Subject
-from cbfgen.trial.overpowered import overpowered
-from cbfgen.trial.search import Figures, Trial, run_trial
-from cbfgen.trial.symptoms import Symptom, case_of, rattling, symptom_of
-from cbfgen.trial.variants import key_of
+from cbfgen.trying.causes import Diagnosis, cause_in_words, diagnose, direction_of
+from cbfgen.trying.cures import find_cure
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.overpowered import overpowered
+from cbfgen.trying.search import Figures, Trial, run_trial
+from cbfgen.trying.symptoms import Symptom, case_of, rattling, symptom_of
+from cbfgen.trying.variants import key_of
 
 _MOST_SHOWN = 12
+_AFTER = {False: "clean", True: "safe, though the input rattles"}
 _SEVERITIES = {Symptom.UNSAFE: Severity.UNSAFE, Symptom.RATTLES: Severity.COSTLY}
 # By cause, its words for a rattle, and what would remove it.
 _RATTLES = {
@@ -62,11 +63,13 @@ def judged(subject: Subject, runs: Sequence[Run] = ()) -> Judged:
         )
     finding = Finding(
         f"{_symptom_in_words(trial, symptom)} The cause is {cause}.",
-        f"{cure}: with that, the trial is clean." if cure else direction,
+        f"{cure.words}: with that, the trial is {_AFTER[cure.rattles]}." if cure else direction,
         "online" if found.cause == "lag" else ".".join(key_of(trial.course.problem, found.barriers[0])),
         _SEVERITIES.get(symptom, Severity.DOUBTFUL),
     )
-    return Judged(trial, {**trial.figures, "cause": found.cause, "cure": cure}, (finding,))
+    return Judged(
+        trial, {**trial.figures, "cause": found.cause, "cure": cure.words if cure else None}, (finding,)
+    )
 
 
 def _hopeless(trial: Trial, found: Diagnosis) -> str | None:

@@ -10,7 +10,7 @@ from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.design.backup.trials import in_trial_slots
 from cbfgen.design.expected import response_time
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.trial.course import Course
+from cbfgen.trying.course import Course
 from cbfgen_runtime import Filter
 
 HELD_VALUES = 16

@@ -8,11 +8,11 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.labels.selection import evenly
-from cbfgen.trial.causes import Case, Replay, Stage
-from cbfgen.trial.course import Course
-from cbfgen.trial.loop import Hardships, Runs, drive
-from cbfgen.trial.plans import Kind, Plans
-from cbfgen.trial.search import Trial, infeasible_share, refused_logs
+from cbfgen.trying.causes import Case, Replay, Stage
+from cbfgen.trying.course import Course
+from cbfgen.trying.loop import Hardships, Runs, drive
+from cbfgen.trying.plans import Kind, Plans
+from cbfgen.trying.search import Trial, infeasible_share, refused_logs
 from cbfgen_runtime import Status
 
 # A filter is stuck if it is infeasible in this share of the steps, or of a region's safe logged states.

@@ -4,8 +4,8 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.design.expected import response_time
-from cbfgen.trial.course import Course
-from cbfgen.trial.plans import HELD_VALUES, Kind, Plans, holding_input
+from cbfgen.trying.course import Course
+from cbfgen.trying.plans import HELD_VALUES, Kind, Plans, holding_input
 
 # An input's effect on h is followed through this many derivatives.
 _DERIVATIVES = 4
