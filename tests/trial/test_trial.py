@@ -9,7 +9,7 @@ import cbfgen
 from cbfgen_runtime import load
 from online.machines import Unfiltered, drive
 from printed_cures import cured
-from support import cli, cli_json, toy
+from support import ROOT, cli, cli_json, toy
 
 CART = toy(states={"x": [-4, 2.5], "v": [-3, 3]}, inputs={"u": [-5, 5]}, dynamics={"x": "v", "v": "u"})
 AT_THE_WALL = {"start": {"x": -3, "v": 0}, "duration": 4, "reference": {"u": "4*(2.9 - v)"}}
@@ -200,3 +200,14 @@ def test_the_example_has_a_clean_and_quiet_trial(example_bundle, name, tmp_path)
     assert (trial["passed"], trial["warnings"]) == (True, [])
     assert trial["room"]
     assert trial["chatter"] < 0.02
+
+
+def test_a_range_with_no_safe_state_is_named_and_does_not_pass(tmp_path):
+    result = cbfgen.build(toy(barriers={"far": {"h": "x - 5", "rate": 1}}), [], tmp_path)
+    assert "Check the sign of each h" in result["warnings"][0]
+    assert (cbfgen.trial(tmp_path)["passed"], cbfgen.report(tmp_path)["verdict"]) == (False, "caution")
+
+
+@pytest.mark.parametrize("name", ["format1", "format2", "format2_robot"])
+def test_a_bundle_of_an_earlier_format_can_be_tried(name, tmp_path):
+    assert cbfgen.trial(ROOT / "tests" / "fixtures" / name, output=tmp_path)["runs"] > 30

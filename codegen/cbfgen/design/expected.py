@@ -10,7 +10,7 @@ from cbfgen.learning.model import Model
 def expected_noise(model: Model) -> Array:
     """The deviation of each variable's sensor. Logs do not show a signal's."""
     problem = model.problem
-    if not model.regions:
+    if not (model.regions or model.noise):
         return np.array(problem.plant.noise) if problem.plant else np.zeros(len(problem.variables))
     # A model file of format 2 has them only among the online settings.
     known = model.noise or {

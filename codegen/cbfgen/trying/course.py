@@ -7,7 +7,7 @@ import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.design.backup.trials import in_trial_slots
-from cbfgen.design.expected import expected_actuators, expected_noise
+from cbfgen.design.expected import expected_actuators, expected_noise, response_time
 from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.algebra.graph import column, forward_jacobian, graph_size
@@ -18,8 +18,9 @@ from cbfgen.trying.fleet import Subject
 
 _DRAWN, _MOST_DRAWS, _ENOUGH, _PROBES = 2048, 8, 512, 64
 _MOST_TARGETS = 12
-# A run lasts this many times as long as the slowest state that matters takes to cross its range, within these periods.
-_CROSSINGS, _FEWEST_PERIODS, _MOST_PERIODS = 1.5, 240, 600
+# A run lasts this many times as long as the slowest state that matters takes to cross its range, and the actuators to
+# respond that many times; but within these periods.
+_CROSSINGS, _RESPONSES, _FEWEST_PERIODS, _MOST_PERIODS = 1.5, 2, 240, 600
 # A step of the integration is at most this long, in time constants of the fastest mode.
 _LONGEST_STEP, _MOST_STEPS = 1.0, 16
 # A round of runs may take about this many operations. That is half a second on a usual computer.
@@ -44,7 +45,7 @@ class Course:
         sizes = np.nan_to_num(np.median(np.abs(self.heights(some)), axis=0))
         self.scales = np.where(sizes > 0, sizes, 1.0)
         """Each barrier's usual h."""
-        self.targets = self._targets(np.flatnonzero(sizes < UNUSED / 2))
+        self.targets = self._targets(np.flatnonzero((sizes != UNUSED) | (sizes == UNUSED).all()))
         """The places of the barriers that references push at."""
         self.probes = some[:_PROBES]
         low, high = input_ranges(problem, self.probes)
@@ -86,7 +87,8 @@ class Course:
         crossing = (np.array([state.span for state in problem.states])[matters] / speeds[matters]).max(
             initial=0
         )
-        return int(np.clip(_CROSSINGS * crossing / problem.dt, _FEWEST_PERIODS, _MOST_PERIODS))
+        seconds = _CROSSINGS * (crossing + _RESPONSES * max(map(response_time, self.actuators)))
+        return int(np.clip(seconds / problem.dt, _FEWEST_PERIODS, _MOST_PERIODS))
 
     @cached_property
     def steps(self) -> int:

@@ -87,7 +87,7 @@ def drive(
     deviations, actuators = hardships or Hardships(course.noise, course.actuators)
     x, is_running = plans.start, np.ones(count, dtype=bool)
     u = settled_input(course, subject.compiled(), x)[0]
-    fleet, line = Fleet(subject, u), Actuators(actuators, problem.dt, u)
+    fleet, line = Fleet(subject, u), Actuators(actuators, problem.dt, u, periods)
     driver, machines = Driver(course, plans), Machines(course, plans)
     noise = deviations * np.random.default_rng(0).standard_normal((_NOISE_ROWS, len(deviations)))
     spans, excused = (

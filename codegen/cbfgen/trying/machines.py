@@ -78,11 +78,11 @@ def _logged_band(dynamics: Dynamics, course: Course) -> Array:
 
 
 class Actuators:
-    """A dead time and a lag for each input, which start settled at `u`."""
+    """A dead time and a lag for each input, which start settled at `u`. A run has at most `longest` periods."""
 
-    def __init__(self, actuators: Sequence[Actuator], dt: float, u: Array) -> None:
+    def __init__(self, actuators: Sequence[Actuator], dt: float, u: Array, longest: int) -> None:
         periods, self.late = np.divmod(np.round([actuator["delay"] / dt for actuator in actuators], 9), 1)
-        self.periods, self.inputs = periods.astype(int), np.arange(len(actuators))
+        self.periods, self.inputs = np.minimum(periods, longest).astype(int), np.arange(len(actuators))
         self.left_after, self.left_on_average = np.array([lag_factors(one["lag"], dt) for one in actuators]).T
         self.commands, self.acting, self.count = np.tile(u.T, (self.periods.max() + 2, 1, 1)), u, 0
 

@@ -19,6 +19,12 @@ from cbfgen.trying.symptoms import Symptom, case_of, rattling, symptom_of
 from cbfgen.trying.variants import key_of
 
 _MOST_SHOWN = 12
+_NO_SAFE_STATE = Finding(
+    "none of the states that were drawn from the operating range is within all barriers, so the trial had no run.",
+    "Check the sign of each h, which is positive where it is safe, and narrow the ranges to about the limits.",
+    "barriers",
+    Severity.DOUBTFUL,
+)
 _AFTER = {False: "clean", True: "safe, though the input rattles"}
 _SEVERITIES = {Symptom.UNSAFE: Severity.UNSAFE, Symptom.RATTLES: Severity.COSTLY}
 # By cause, its words for a rattle, and what would remove it.
@@ -50,6 +56,8 @@ def judged(subject: Subject, runs: Sequence[Run] = ()) -> Judged:
     trial = run_trial(subject)
     if (symptom := symptom_of(trial)) is None:
         return Judged(trial, {**trial.figures, "cause": None, "cure": None})
+    if not len(trial.course.inside):
+        return Judged(trial, {**trial.figures, "cause": "conflict", "cure": None}, (_NO_SAFE_STATE,))
     found = diagnose(case_of(trial, symptom))
     hopeless = _hopeless(trial, found)
     tables = trial.failing or (rattling(trial) if symptom is Symptom.RATTLES else found.barriers[:1])

@@ -106,7 +106,7 @@ def _confirmed(trials: Trials, backup: Backup, runs: LongRuns, seconds: float) -
     for _ in range(_MOST_LENGTHENINGS):
         edge = trials.edge(backup, _EDGE)
         if not len(edge):
-            return backup, edge, True
+            return backup, trials.starts[:_EDGE], True
         further = long_runs(trials, backup, edge, seconds)
         backup = with_integration(trials, backup, edge, further)
         is_admitted = (trials.rooms(backup, backup.laws, edge) >= 0).all(axis=2).ravel()
