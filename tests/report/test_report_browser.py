@@ -62,7 +62,6 @@ def test_the_verdict_comes_first_and_the_rest_in_order(views):
         assert view["headline_bottom"] < 250
         assert [heading.split()[:2] for heading in view["headings"][1:]] == [
             ["The", "trial"],
-            ["What", "the"],
             ["New", "logs"],
             ["Region", "left"],
             ["Region", "right"],
