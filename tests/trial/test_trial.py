@@ -1,12 +1,19 @@
 """The trial finds what is unsafe, names the one cause, and prints only a cure that works."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import solve_continuous_are
 
 import cbfgen
+from cbfgen.emit.bundle import bundle_files, manifest_in
+from cbfgen.emit.options import Options
+from cbfgen.trying.fleet import Subject
+from cbfgen.trying.verdict import judged
 from cbfgen_runtime import load
+from cbfgen_runtime.manifest import c_files
 from online.machines import Unfiltered, drive
 from printed_cures import cured
 from support import ROOT, cli, cli_json, toy
@@ -65,6 +72,17 @@ def test_build_and_simulate_name_the_cause_and_the_printed_cure_works(cause, tmp
     assert (again["trial"]["unsafe"], again["trial"]["cause"]) == (0, None)
     assert cbfgen.simulate(tmp_path)["min_h"] > -1e-9
     assert not (tmp_path / "trial").exists()
+
+
+def test_a_rollout_that_ends_too_early_is_blamed_on_the_horizon():
+    model = cbfgen.fit(CART | {"barriers": {"wall": {"h": "2 - x"}}}, [])
+    backup = replace(
+        model.backup, strides=np.array([1.0, 2, 2, 2, 2]), rest=1e3 * model.backup.rest, coasting=0.0
+    )
+    files = bundle_files(model := replace(model, backup=backup), Options())
+    result = judged(Subject(model, manifest_in(files), c_files(files))).result
+    assert result["unsafe"] > 0
+    assert (result["cause"], result["cure"]) == ("horizon", "Set horizon = 0.36 under [backup]")
 
 
 @pytest.fixture(scope="module")

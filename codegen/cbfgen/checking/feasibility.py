@@ -33,8 +33,9 @@ Cause = Literal[
     "slew",
     "model",
     "period",
+    "horizon",
 ]
-"""The last five show only in a closed loop."""
+"""The last six show only in a closed loop."""
 
 # With the inputs scaled to unit variance, a direction whose variance is below this has no uncertainty.
 _NO_VARIANCE = 1e-13

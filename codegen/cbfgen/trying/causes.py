@@ -11,7 +11,7 @@ from cbfgen.design.expected import response_time
 from cbfgen.learning.actuator import Actuator
 from cbfgen.progress import progress
 from cbfgen.trying.fleet import Subject
-from cbfgen.trying.variants import Edit, alone, key_of, setting, variant, without_constraints
+from cbfgen.trying.variants import Edit, alone, key_of, longer_horizon, setting, variant, without_constraints
 
 _MOST_NAMED = 3
 
@@ -105,6 +105,8 @@ def _removals(case: Case) -> Iterator[_Removal]:
         yield _Removal(Diagnosis("slew", own), {}, setting(["online"], {"slew": None}))
     if names := problem.constraints.tables:
         yield _Removal(Diagnosis("constraint", own, names), {}, without_constraints(problem, names))
+    if any(one.is_plain and one.table == case.table for one in problem.barriers):
+        yield _Removal(Diagnosis("horizon", own), {}, setting(["backup"], {"horizon": longer_horizon(model)}))
     key = key_of(problem, case.table)
     if others := list(
         dict.fromkeys(one.table for one in problem.barriers if key_of(problem, one.table) != key)
@@ -140,6 +142,7 @@ def cause_in_words(found: Diagnosis) -> str:
         "constraint": f"the constraint{several} {named(found.constraints)}: the limits alone would leave a safe input",
         "conflict": f"that the barriers conflict over time: '{found.barriers[0]}' can be kept alone, but not together "
         f"with {named(found.barriers[1:])}",
+        "horizon": "the horizon: the filter does not look far enough ahead",
         "model": "the model: the plant is further from it than the filter allows for",
         "actuator": "the actuator: the filter brakes too late for what the inputs can do within their limits",
         "period": "the period: h falls below zero while an admitted input is held",
@@ -154,7 +157,8 @@ def direction_of(found: Diagnosis) -> str:
         "lag": "Let the filter act earlier, or use a quicker actuator.",
         "slew": "Let the filter act earlier, or let the input change faster.",
         "constraint": "Let the filter act earlier, or loosen the constraint.",
-        "conflict": "Let the filter look ahead, or move the barriers further apart.",
+        "conflict": "Move the barriers further apart.",
+        "horizon": "Let the filter look further ahead.",
         "model": "Log the machine in runs like this one, and build from those logs.",
         "actuator": "Let the filter act earlier, or widen the inputs' limits.",
         "period": "Step the filter more often, or keep further from the barrier.",

@@ -16,7 +16,7 @@ from cbfgen.trying.causes import named
 from cbfgen.trying.course import Course
 from cbfgen.trying.search import Trial, run_trial
 from cbfgen.trying.symptoms import Symptom, symptom_of
-from cbfgen.trying.variants import Edit, key_of, setting, variant
+from cbfgen.trying.variants import Edit, key_of, longer_horizon, setting, variant
 
 # A small filter gets this many attempts. One with more operations takes long to compile: it gets few, and is not
 # tried with a rollout.
@@ -104,6 +104,8 @@ def _attempts(
     ahead = [[*first, _no_rates(problem)]] if problem.rated_barriers and not is_large else []
     if first:
         yield [*first]
+    if cause == "horizon":
+        yield [*first, _under({("backup",): {"horizon": longer_horizon(trial.course.model)}}, "horizon")]
     if any(
         problem.dt * initial_slope(alpha) > 1
         for one in problem.barriers

@@ -23,6 +23,8 @@ Edit = Callable[[dict[str, Any]], object]
 _NO_BAND = 1e-2
 # A barrier that is lifted by this many times its usual size never binds.
 _LIFT = 1e4
+# A horizon that is blamed is tried this many times as long.
+_LONGER = 2
 
 
 def variant(
@@ -74,6 +76,12 @@ def setting(key: Sequence[str], values: Mapping[str, Any]) -> Edit:
                 definition[name] = value
 
     return edit
+
+
+def longer_horizon(model: Model) -> float:
+    """In seconds, to two digits."""
+    assert model.backup is not None
+    return float(f"{_LONGER * model.backup.strides.sum() * model.problem.dt:.2g}")
 
 
 def alone(model: Model, tables: Collection[str]) -> Edit:
