@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import cbfgen
 from cbfgen.trying.command import subject_in
@@ -27,7 +28,7 @@ sys.path.append(str(ROOT / "tests"))
 from printed_cures import cured
 
 # The trial's settings were chosen with problems below this in view.
-FIRST_PROBLEM = 1000
+FIRST_PROBLEM = 2000
 
 
 def judge(kinds, number):
@@ -47,6 +48,8 @@ def judge(kinds, number):
             "seconds": time.process_time() - start,
             "lowest": case.lowest(load(folder)),
         }
+        if trial["unsafe"]:
+            found["replayed"] = case.replayed(load(folder), pd.read_csv(trial["worst"]["log"]))
         if trial["cure"]:
             again = cbfgen.build(cured(case.problem, trial["cure"]), logs, folder)["trial"]
             found |= {
@@ -68,6 +71,7 @@ def cells(own):
     flagged = [f"{sum(one['trial']['unsafe'] > 0 for one in part)} of {len(part)}" for part in (lost, kept)]
     return (
         *flagged,
+        sum(one.get("replayed", 0) < 0 for one in kept),
         len(cures),
         sum(one["is_cured"] for one in cures),
         sum(one["lowest_cured"] >= -LOST for one in cures),
@@ -100,6 +104,7 @@ def main():
         "Problems",
         "Lost, and flagged",
         "Kept, but flagged",
+        "Of those, lost in the trial's worst run",
         "Cures printed",
         "Clean once applied",
         "And then kept",

@@ -267,6 +267,21 @@ class Case:
                     self.kind.slope(x + step / 2 * np.array(self.kind.slope(x, mean)), mean)
                 )
 
+    def replayed(self, bundle, log):
+        """The lowest h of one run, which starts and is commanded as in this log."""
+        names, stepper = list(self.kind.inputs), bundle.online() if bundle.manifest["online"] else None
+        wanted, given = log[[f"{name}_ref" for name in names]].to_numpy(), log[names].to_numpy()[0]
+
+        def controller(k, at):
+            nonlocal given
+            given = (stepper.step(at, wanted[k], given) if stepper else bundle.step(at, wanted[k])).u
+            return given[:, None]
+
+        start = log[list(self.kind.states)].to_numpy()[:1].T
+        return min(
+            np.min(self.kind.h(x)) for x, _, _ in self.drive(start, given[:, None], controller, len(log))
+        )
+
     def lowest(self, bundle):
         """The lowest h of any run, over its median. The runs start well inside what the filter admits, and count for as
         long as they are in the operating range. A third aim beyond the barriers, and the others hold random inputs.

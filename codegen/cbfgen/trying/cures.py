@@ -58,6 +58,14 @@ def find_cure(trial: Trial, cause: Cause, tables: Sequence[str], runs: Sequence[
         ):
             changes = [*changes, _margin(again, _MARGINS[0])]
             again = _tried(trial, changes, runs)
+        if (
+            again is not None
+            and again.failing
+            and again.course.model.backup
+            and not trial.course.model.backup
+        ):
+            changes = [*changes, _further(again)]
+            again = _tried(trial, changes, runs)
         if again is None:
             continue
         if _is_cured(trial, again):
@@ -105,7 +113,7 @@ def _attempts(
     if first:
         yield [*first]
     if cause == "horizon":
-        yield [*first, _under({("backup",): {"horizon": longer_horizon(trial.course.model)}}, "horizon")]
+        yield [*first, _further(trial)]
     if any(
         problem.dt * initial_slope(alpha) > 1
         for one in problem.barriers
@@ -201,6 +209,10 @@ def _no_rates(problem: Problem) -> Change:
     which = f"barrier {named(tables)}" if len(tables) == 1 else "every barrier"
     edits = [setting(key, {"rate": None, "alpha": None}) for key in _keys(problem, tables)]
     return Change(f"remove the rate from {which}, so that the filter looks ahead", edits)
+
+
+def _further(trial: Trial) -> Change:
+    return _under({("backup",): {"horizon": longer_horizon(trial.course.model)}}, "horizon")
 
 
 def _guard(problem: Problem) -> Change | None:

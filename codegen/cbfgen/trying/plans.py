@@ -168,6 +168,9 @@ def varied(course: Course, compiled: Filter, parents: Plans, count: int, seed: i
 
 def _within_band(course: Course, error: Array) -> Array:
     """A barrier's band is the root of the sum of the states' squares, so their shares lie within a ball."""
+    if not course.problem.online and any(map(response_time, course.actuators)):
+        # The labels then do not allow for the slow actuator, which is most of their band. The machines have it already.
+        return 0 * error
     error = error * np.isin(np.arange(course.count), course.problem.gps.states or course.driven)
     return error / np.maximum(np.linalg.norm(error, axis=1, keepdims=True) / _MOST_ERROR, 1)
 
