@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from cbfgen_runtime.cone import Cone
 from cbfgen_runtime.errors import BundleError
 from cbfgen_runtime.library import Library, as_vector
-from cbfgen_runtime.manifest import Manifest, checked_sources, has_online_step, read_manifest
+from cbfgen_runtime.manifest import Manifest, checked_sources, has_online_step, measured_names, read_manifest
 from cbfgen_runtime.results import Batch, OnlineResult, Result
 from cbfgen_runtime.status import Status
 
@@ -87,7 +87,7 @@ class Filter(Library):
         Returns:
             The input and the status of each row.
         """
-        states, wanted = self._rows(xs, u_refs)
+        states, wanted = self._rows(xs, self._variables, u_refs)
         u, status = np.empty_like(wanted), np.zeros(len(states), dtype=np.int32)
         reals = [self._ffi.from_buffer(self._real, array) for array in (states, wanted, u)]
         with self._lock:
@@ -162,13 +162,17 @@ class OnlineFilter(Filter):
         self._online_buffer, memory = self._allocate(size(), f"{name}_online")
         self._history = ffi.cast(f"{name}_history *", memory)
         self._applied = np.zeros(self._nu, self._dtype)
-        x, u_ref, applied, u = map(self._pointer, (self._x, self._u_ref, self._applied, self._u))
+        self._names = measured_names(manifest)
+        self._measured = np.zeros(len(self._names), self._dtype)
+        x, u_ref, applied, u = map(self._pointer, (self._measured, self._u_ref, self._applied, self._u))
         info = ffi.new(f"{name}_online_info *")
         self._reset = partial(reset, memory)
         self._step_on = partial(step, memory, x, u_ref, ffi.NULL, u, info)
         self._step_applied = partial(step, memory, x, u_ref, applied, u, info)
         self._unpack_online = self._unpacker(info, f"4i{self._nx * self._dtype.itemsize}xi")
         self._predicted = np.frombuffer(ffi.buffer(info.predicted), self._dtype)
+        parts = (info.estimate, info.deviation) if "sensors" in manifest else ()
+        self._estimated = [np.frombuffer(ffi.buffer(part), self._dtype) for part in parts]
         self._reset()
 
     def reset(self) -> None:
@@ -203,7 +207,7 @@ class OnlineFilter(Filter):
             applied: the input that was held during them; None means the last `u`. Give it to the next step too.
         """
         for _ in range(min(periods, MOST_SKIPPED)):
-            self.step([math.nan] * self._nx, applied=applied)
+            self.step([math.nan] * len(self._names), applied=applied)
 
     def step(  # type: ignore[override]  # The result has every field of a Result, in the same places.
         self, x: ArrayLike, u_ref: ArrayLike | None = None, applied: ArrayLike | None = None
@@ -211,7 +215,8 @@ class OnlineFilter(Filter):
         """Filter one input. Call it once in every period.
 
         Args:
-            x: the measured states, then the signals.
+            x: the measured states, then the signals. With [sensors], those stand for the states, and NaN for one
+                that has no new sample.
             u_ref: the wanted input; zero by default.
             applied: what reached the actuator in the last period, if that was not the last `u`.
 
@@ -220,13 +225,13 @@ class OnlineFilter(Filter):
         """
         inputs = self.manifest["inputs"]
         with self._lock:
-            self._x[...] = as_vector(x, self._variables, "x")
+            self._measured[...] = as_vector(x, self._names, "x")
             self._u_ref[...] = self._no_input if u_ref is None else as_vector(u_ref, inputs, "u_ref")
             if applied is not None:
                 self._applied[...] = as_vector(applied, inputs, "applied")
             status = STATUSES[self._step_on() if applied is None else self._step_applied()]
             margin, region, iterations, out_of_range, off_model, barrier = self._unpack_online()
-            return OnlineResult(
+            result = OnlineResult(
                 self._copy_u(),
                 status,
                 self._regions[region],
@@ -236,6 +241,9 @@ class OnlineFilter(Filter):
                 off_model != 0,
                 self._predicted.astype(float),
             ).decided_by(self._barriers[barrier])
+            if self._estimated:
+                result.estimate, result.deviation = (part.astype(float) for part in self._estimated)
+            return result
 
     def step_many(self, xs: ArrayLike, u_refs: ArrayLike | None = None) -> Batch:
         """Step through consecutive periods.
@@ -247,11 +255,16 @@ class OnlineFilter(Filter):
         Returns:
             The input and the status of each row.
         """
-        states, wanted = self._rows(xs, u_refs)
+        states, wanted = self._rows(xs, self._names, u_refs)
         batch = Batch(np.empty(wanted.shape), np.zeros(len(states), dtype=np.int32))
         for row, (x, u_ref) in enumerate(zip(states, wanted, strict=True)):
             batch.u[row], batch.status[row] = self.step(x, u_ref)[:2]
         return batch
+
+
+def estimator_of(online: OnlineFilter) -> Any:
+    """The C's private memory of its sensors, which cbfgen's verification reads."""
+    return online._history.estimator
 
 
 def for_new_run(safety_filter: Filter) -> Filter:

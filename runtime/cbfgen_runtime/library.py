@@ -83,9 +83,11 @@ class Library:
         """Of the exact argument type, which cffi passes on without converting it."""
         return self._ffi.cast(f"{self.manifest['name']}_real *", array.ctypes.data)
 
-    def _rows(self, xs: ArrayLike, u_refs: ArrayLike | None) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _rows(
+        self, xs: ArrayLike, names: list[str], u_refs: ArrayLike | None
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
         """The states, and a reference input for each."""
-        states = self._matrix(xs, self._variables, "xs")
+        states = self._matrix(xs, names, "xs")
         wanted = self._matrix(self._no_input if u_refs is None else u_refs, self.manifest["inputs"], "u_refs")
         if len(wanted) not in (1, len(states)) or len(states) > _MOST_PER_CALL:
             raise ValueError(

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cbfgen_runtime.filter import Filter, OnlineFilter, for_new_run
 from cbfgen_runtime.library import as_vector
-from cbfgen_runtime.manifest import has_online_step
+from cbfgen_runtime.manifest import has_online_step, measured_names
 from cbfgen_runtime.record import Recorder, columns
 from cbfgen_runtime.results import Result
 from cbfgen_runtime.status import Status
@@ -56,7 +56,7 @@ class Loop:
 
     Args:
         safety_filter: what `load` returned.
-        read: returns the measured states, then the signals.
+        read: returns the measured states, or with [sensors] those, and then the signals.
         write: sends an input to the actuators.
         safe_input: is written when a run ends, for whatever reason.
         reference: `reference(t, x)` returns the wanted input; zero by default.
@@ -96,7 +96,7 @@ class Loop:
         self._filter, self._read, self._write = for_new_run(safety_filter), read, write
         self._written: Vector | None = None
         self._reference, self._on_negative = reference, on_negative
-        self._variables, self._inputs = [*manifest["states"], *manifest["signals"]], manifest["inputs"]
+        self._variables, self._inputs = measured_names(manifest), manifest["inputs"]
         self._safe_input = self._finite_input(safe_input, "safe_input")
         self._is_stopping = self._is_ending = False
         self._tally = _Tally()

@@ -48,10 +48,12 @@ class Manifest(TypedDict):
     barriers: list[str]
     constraints: NotRequired[list[str]]
     ranges: dict[str, list[float]]
-    """The operating range of each state and signal."""
+    """The operating range of each state, signal and sensor."""
     limits: dict[str, list[float | None]]
     """The ends of each input's range; None where it has no limit."""
     online: NotRequired[bool]
+    sensors: NotRequired[list[str]]
+    """What the online step takes in place of the states."""
     plain_barriers: NotRequired[list[str]]
     """Those with no rate, which the step keeps by looking ahead."""
     fallback: list[float]
@@ -140,6 +142,16 @@ def checked_sources(folder: Path, manifest: Manifest) -> dict[str, bytes]:
             "generated. Restore it, or generate the bundle again."
         )
     return sources
+
+
+def measured_names(manifest: Manifest) -> list[str]:
+    """What a closed loop gives the filter in each period: the sensors or else the states, and then the signals."""
+    return [*manifest.get("sensors", manifest["states"]), *manifest["signals"]]
+
+
+def size_macro(manifest: Manifest) -> str:
+    """The header's name for how many of those there are."""
+    return f"{manifest['name'].upper()}_{'MEASURED' if 'sensors' in manifest else 'NX'}"
 
 
 def has_online_step(manifest: Manifest) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cbfgen_runtime.manifest import Manifest
+from cbfgen_runtime.manifest import Manifest, measured_names
 
 _MOST_WAITING = 200_000
 """Rows. Past this, new ones are counted and left out, so that a stalled disk cannot fill the memory."""
@@ -30,7 +30,7 @@ def unused_names(wanted: Iterable[str], taken: Collection[str]) -> list[str]:
 
 
 def columns(manifest: Manifest) -> list[str]:
-    own = [*manifest["states"], *manifest["signals"], *manifest["inputs"]]
+    own = [*measured_names(manifest), *manifest["inputs"]]
     time, *extras = unused_names(["time", *(f"{u}_ref" for u in manifest["inputs"]), "status", "region"], own)
     return [time, *own, *extras]
 

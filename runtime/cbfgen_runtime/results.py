@@ -60,5 +60,11 @@ class Result(_Decided, _Fields):
 class OnlineResult(_Decided, _OnlineFields):
     """As Result, and then off_model and predicted. `region` and `out_of_range` are of the measured state."""
 
+    estimate: NDArray[np.float64] | None = None
+    deviation: NDArray[np.float64] | None = None
+    """With [sensors]: the estimated states, and the standard deviation of each."""
+
     def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes).decided_by(self.barrier)
+        changed = super()._replace(**changes)
+        vars(changed).update(vars(self))
+        return changed

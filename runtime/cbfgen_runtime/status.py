@@ -13,6 +13,7 @@ class Status(IntEnum):
     NO_REGION = -3
     NOT_CONVERGED = -4
     OUTSIDE = -5
+    STALE = -6
 
 
 MEANINGS = {
@@ -23,4 +24,5 @@ MEANINGS = {
     Status.NO_REGION: "no region holds: u is the fallback",
     Status.NOT_CONVERGED: "the solver gave up: u is the fallback",
     Status.OUTSIDE: "u satisfies the barriers, but x is outside the safe set",
+    Status.STALE: "a sensor is past its timeout: u is the backup's or the fallback, at the estimate",
 }

@@ -34,8 +34,9 @@ Cause = Literal[
     "model",
     "period",
     "horizon",
+    "sensors",
 ]
-"""The last six show only in a closed loop."""
+"""The last seven show only in a closed loop."""
 
 # With the inputs scaled to unit variance, a direction whose variance is below this has no uncertainty.
 _NO_VARIANCE = 1e-13

@@ -95,5 +95,8 @@ def _starts(model: Model, steps: Sequence[LookedAhead]) -> tuple[Array, Past | N
         wrap(model.problem.variables, np.array([step.x for step in steps])),
         [s.past for s in steps if s.past],
     )
-    parts = (np.concatenate([getattr(past, part.name) for past in pasts]) for part in fields(Past))
-    return x, Past(*parts) if pasts else None
+    if not pasts:
+        return x, None
+    return x, type(pasts[0])(
+        *(np.concatenate([getattr(past, part.name) for past in pasts]) for part in fields(pasts[0]))
+    )

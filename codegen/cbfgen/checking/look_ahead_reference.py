@@ -9,7 +9,7 @@ import numpy as np
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.checking.socp import ConeProgram, Solution
 from cbfgen.dynamics import demands
-from cbfgen.dynamics.rollout import Past, Residuals, Rollouts
+from cbfgen.dynamics.rollout import EstimatedPast, Past, Residuals, Rollouts
 from cbfgen.dynamics.rows import Limits
 from cbfgen.dynamics.stride import Stride
 from cbfgen.emit.real import FLOAT64
@@ -86,6 +86,8 @@ class LookAhead:
             some = (slice(None), k, slice(rows.room.shape[1]))
             room[some], band[some], slope[some] = rows.room, rows.band, np.nan_to_num(rows.slope)
             climb[some] = rows.climb
+        if isinstance(past, EstimatedPast):
+            room[:, :, :count] -= past.lost[:, None, list(self.model.problem.plain_barriers)]
         # A rollout ends with the stride in which it goes deep, and before one in which it is lost.
         is_deep = ((room[:, :, :count] - np.minimum(first, 0)) / self.limits.scales <= -demands.DEEP).any(
             axis=2
@@ -111,8 +113,10 @@ class LookAhead:
             usable = spare - (1 - backup.spare_share) * (spare - climb)
         return Outcome(least, shortfall, scaled[:, :, :count].min(axis=1).argmin(axis=1), room, usable, slope)
 
-    def answers(self, x: Array, cases: Sequence[Case], past: Past | None = None) -> list[Answer]:
-        """The states `x` are where the rollouts start."""
+    def retreats(
+        self, x: Array, cases: Sequence[Case], past: Past | None
+    ) -> tuple[list["_Retreat"], Indices, Array]:
+        """Each controller's own inputs, the best controller for each step, and the answers without any rows."""
         model, backup = self.model, self.backup
         first = np.array([case.solve(model)[0].u for case in cases])
         low, high = np.array([(case.program.lower, case.program.upper) for case in cases]).swapaxes(0, 1)
@@ -121,7 +125,12 @@ class LookAhead:
             own = self.rollouts.own_input(backup, law, x, past)
             own = np.clip(np.where(np.isfinite(own), own, model.problem.fallback_at(x)), low, high)
             retreats.append(_Retreat(own, self.roll(law, x, own, past), first, ranges, backup.spare_share))
-        best = np.argmax([retreat.worth for retreat in retreats], axis=0)
+        return retreats, np.argmax([retreat.worth for retreat in retreats], axis=0), first
+
+    def answers(self, x: Array, cases: Sequence[Case], past: Past | None = None) -> list[Answer]:
+        """The states `x` are where the rollouts start."""
+        model, backup = self.model, self.backup
+        retreats, best, first = self.retreats(x, cases, past)
         solved = [case.solve(model, retreats[best[n]].cones(n)) for n, case in enumerate(cases)]
         u, chosen = np.array([found.u for found, _ in solved]), [retreats[k] for k in best]
         if model.problem.remainders:
@@ -131,7 +140,7 @@ class LookAhead:
         for n, (case, (_, place)) in enumerate(zip(cases, solved, strict=True)):
             found, nearest = self._settle(case, u[n], tried, chosen[n], n)
             barrier = self._barrier(case, place, chosen[n], n)
-            is_held = (np.abs(found.u - first[n]) > demands.SLIGHT_SLACK * ranges[n]).any()
+            is_held = (np.abs(found.u - first[n]) > demands.SLIGHT_SLACK * chosen[n].ranges[n]).any()
             is_nearest = (is_held and barrier is None) if found.status > 0 else tried.least[n] < 0
             answers.append(Answer(found, model.problem.plain_barriers[nearest] if is_nearest else barrier))
         return answers
@@ -221,9 +230,20 @@ class _Retreat:
 def answer(model: Model, ahead: LookAhead | None, case: Case, x: Array, past: Past | None = None) -> Answer:
     """One step of any filter. `x` is where its rollouts start, if it has any."""
     if ahead is not None:
-        return ahead.answers(x[None], [case], past)[0]
-    found, place = case.solve(model)
-    return Answer(found, None if place is None else place % len(model.problem.barriers))
+        found, barrier = ahead.answers(x[None], [case], past)[0]
+    else:
+        found, place = case.solve(model)
+        barrier = None if place is None else place % len(model.problem.barriers)
+    # To the user, a constraint that keeps an output is a barrier.
+    limited = np.clip(case.u_ref, case.program.lower, case.program.upper)
+    pairs = zip(case.constraints, model.problem.constraints.listed, strict=False)
+    least, held = min(
+        ((cone.margin(limited), one.barrier) for cone, one in pairs if one.barrier is not None),
+        default=(0, None),
+    )
+    if found.status > 0 and barrier is None and least < -FLOAT64.tolerance:
+        return Answer(found._replace(status=Status.FILTERED), held)
+    return Answer(found, barrier)
 
 
 def without_band(residuals: Residuals) -> Residuals:

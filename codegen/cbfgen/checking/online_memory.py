@@ -1,15 +1,18 @@
 """The online step's predictor and tightening in NumPy, written from the equations of docs/online.md."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.checking.estimator_reference import Estimator, Sight
 from cbfgen.checking.online_estimates import Actuators, Observers
 from cbfgen.design.observer import REFRESH_PERIODS
-from cbfgen.dynamics.rollout import Past
+from cbfgen.dynamics.rollout import EstimatedPast, Past
 from cbfgen.learning.model import Model, coordinates
+from cbfgen.problem.barriers.checks import initial_slope
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.variables import wrap
 
@@ -24,6 +27,8 @@ class Allowance(NamedTuple):
     excess: float
     """The largest estimate, as a multiple of that at which off_model rises."""
     past: Past
+    lost: Array
+    """Of each barrier's h, to outputs that may be outside their bands."""
 
 
 def exact_learned(model: Model) -> Learned:
@@ -44,7 +49,8 @@ def exact_learned(model: Model) -> Learned:
 class OnlineMemory:
     """In each period call `command`, and then `allowance` or `skip`."""
 
-    def __init__(self, model: Model, learned: Learned) -> None:
+    def __init__(self, model: Model, learned: Learned, roundoff: float) -> None:
+        self._roundoff = roundoff
         problem = self._problem = model.problem
         self._model, self._learned = model, learned
         assert model.online is not None
@@ -60,13 +66,25 @@ class OnlineMemory:
 
     def reset(self) -> None:
         self._actuators: Actuators | None = None
-        self._observers = Observers(self._problem, self._settings)
+        self.estimator = Estimator(self._model, self._roundoff) if self._model.estimator else None
+        self._observers = self.estimator or Observers(self._problem, self._settings)
+        self._mean = np.zeros((len(self._problem.states), len(self._problem.inputs) + 1))
         self.skip()
 
     def command(self, command: Array) -> None:
         """What reached the actuators in the last period."""
         self._actuators = self._actuators or Actuators(self._model, self._settings, command)
         self._command, self._acting = command, self._actuators.give(command)
+
+    def estimate(self, measured: Array) -> tuple[Array, Sight]:
+        """With sensors, this comes after `command`. Returns the estimated states, and the signals as given."""
+        assert self.estimator is not None
+        sight = self.estimator.step(measured, self._acting, self._mean)
+        if self.estimator.has_forgotten:
+            self._mean, self._region = 0 * np.nan_to_num(self._mean), -1
+        return np.append(
+            self.estimator.mean[: len(self._mean)], measured[len(self._problem.sensors) :]
+        ), sight
 
     def skip(self) -> None:
         """This period has no usable state."""
@@ -86,7 +104,7 @@ class OnlineMemory:
         if not np.isfinite(terms[:, 0] + terms[:, 1:] @ self._acting).all():
             self.skip()
             return None
-        if self._previous is not None:
+        if self._previous is not None and isinstance(self._observers, Observers):
             move = (x - self._previous[0])[: len(states)]
             spans = np.array([state.span for state in states])
             move -= [state.periodic for state in states] * spans * np.round(move / spans)
@@ -98,7 +116,8 @@ class OnlineMemory:
         self._previous = x, terms
         predicted = self._predicted(x)
         excess = self._observers.excess(self._band)
-        return Allowance(predicted, self._tightening(x, predicted), excess, self._past())
+        lost = self.estimator.lost if self.estimator else np.zeros(len(self._problem.barriers))
+        return Allowance(predicted, self._tightening(x, predicted), excess, self._past(), lost)
 
     def _past(self) -> Past:
         assert self._actuators is not None
@@ -110,6 +129,10 @@ class OnlineMemory:
             np.reshape(queue, (-1, len(inputs))),
             *self._observers.lasting(),
         )
+        if self.estimator:
+            return EstimatedPast(
+                *(part[None] for part in (*parts, self.estimator.doubt, self.estimator.lost))
+            )
         return Past(*(part[None] for part in parts))
 
     def _terms(self, x: Array) -> Array:
@@ -154,6 +177,14 @@ class OnlineMemory:
         push = self._by_state("weight")[:count] * self._observers.departure(gains @ self._command)
         push += gains @ self._actuators.further(self._command)
         needed = np.maximum(-gradients @ push, 0) + [barrier["reserve"] for barrier in barriers]
+        if self.estimator:
+            rates = [[initial_slope(alpha) for alpha in barrier.alphas] for barrier in self._problem.barriers]
+            doubts = np.sqrt(
+                np.maximum(np.einsum("bj,jk,bk->b", gradients, self.estimator.doubt, gradients), 0)
+            )
+            needed += [sum(own[-1:]) for own in rates] * doubts + list(
+                map(math.prod, rates)
+            ) * self.estimator.lost
         beyond_band = np.maximum(needed - np.linalg.norm(gradients * self._band, axis=1), 0)
         is_prompt = self._by_state("periods") + self._by_state("lag") == 0
         behind = np.append(x[:count], predicted[count:])

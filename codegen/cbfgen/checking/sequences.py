@@ -12,6 +12,7 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.checking.comparison import FALLBACK_ROUNDING, Failure
+from cbfgen.checking.estimator_comparison import estimator_faults, take_over
 from cbfgen.checking.look_ahead_comparison import LookedAhead, look_ahead_faults
 from cbfgen.checking.look_ahead_reference import Case
 from cbfgen.checking.online_memory import Allowance, exact_learned
@@ -23,9 +24,11 @@ from cbfgen.learning.model import Model
 from cbfgen.problem.variables import describe, wrap
 from cbfgen.progress import progress
 from cbfgen_runtime import Cone, Filter, OnlineResult, Status
+from cbfgen_runtime.filter import estimator_of
 
 # The loop runs for this many periods and the longest dead time, before it jumps to another state.
 _STRETCH = 16
+_KINDS_OF_STRETCH = 4
 # How often each kind of fault occurs, as a share of the steps.
 _FAULT_SHARE = 0.03
 # The push and the change of gain, as a share of the most that the inputs do.
@@ -49,7 +52,10 @@ class SequenceCheck:
         real = options.type
         self.model, self.problem, self.real, self.options = model, model.problem, real, options
         self.compiled, self.online = compiled, compiled.online()
-        self.reference, self.exact = OnlineReference(model, self._learned), exact_learned(model)
+        self.reference, self.exact = (
+            OnlineReference(model, self._learned, real.roundoff),
+            exact_learned(model),
+        )
         self.spans = np.array([variable.span for variable in self.problem.variables])
         assert model.online is not None
         self.settings = model.online
@@ -80,15 +86,17 @@ class SequenceCheck:
                     _CHANGE * random.uniform(-1, 1, len(self.effects) + 1),
                 )
             measured, u_ref, applied = self._spoilt(x, wishes[start], random)
+            if problem.sensors:
+                measured = self._sensed(measured, *divmod(step, stretch), random)
             result = self.online.step(measured, u_ref, applied)
             period = self.reference.begin(measured, applied)
             self.reference.last_u = result.u
             self.faults += self._memory_faults(period, result)
-            self.faults += self._answer_faults(period, result, measured, u_ref)
+            self.faults += self._answer_faults(period, result, self._estimated(period, result), u_ref)
             while self.faults:
                 yield (
                     "online",
-                    f"in period {step}, at {describe(problem.variables, measured)}: {self.faults.pop()}",
+                    f"in period {step}, at {describe(problem.measured, measured)}: {self.faults.pop()}",
                 )
             terms = np.nan_to_num(motion(x).reshape(len(push), -1), posinf=0, neginf=0)
             sizes = self.effects + _BANDS / _CHANGE * self.online.learned()[1]
@@ -120,8 +128,39 @@ class SequenceCheck:
             applied = self._rounded(typical_inputs(self.model) * random.uniform(-0.7, 0.7, len(u_ref)))
         return self._rounded(x), u_ref, applied
 
+    def _sensed(self, x: Array, stretch: int, period: int, random: np.random.Generator) -> Array:
+        """Most stretches begin with a reset. One in a few begins with a jump, and one has a sensor time out."""
+        problem, settings = self.problem, self.model.estimator
+        assert settings is not None
+        if period == 0 and stretch % _KINDS_OF_STRETCH != 1:
+            self.online.reset()
+            self.reference.reset()
+        values, everything = (
+            np.append(x, problem.outputs.mean(x, self.reference.last_u)),
+            problem.variables + problem.outputs.variables,
+        )
+        values = values[[everything.index(one) for one in problem.measured]]
+        noises = np.sqrt([own["variance"] for own in settings["sensors"].values()])
+        values[: len(noises)] += noises * random.standard_normal(len(noises))
+        memory, first = estimator_of(self.online), next(iter(settings["sensors"].values()))
+        if stretch % _KINDS_OF_STRETCH == 2 and period >= _STRETCH // 2:
+            memory.sensor[0].age = max(memory.sensor[0].age, first["timeout"] - 2)
+            values[0] = np.nan
+        if random.random() < 2 * _FAULT_SHARE:
+            repeating = int(random.integers(len(noises)))
+            values[repeating] = memory.sensor[repeating].last
+        assert self.reference.estimator is not None
+        take_over(memory, self.reference.estimator)
+        return self._rounded(values)
+
     def _rounded(self, values: Array) -> Array:
         return values.astype(self.real.name).astype(float)
+
+    def _estimated(self, period: Period, result: OnlineResult) -> Array:
+        """The C's own state, which has been held against the reference's."""
+        if result.estimate is None or period.is_stale:
+            return period.x
+        return np.append(result.estimate, period.x[len(result.estimate) :])
 
     def _learned(self, x: Array, region: int, u: Array) -> tuple[Array, Array]:
         means, bands = self.online.learned()
@@ -135,9 +174,13 @@ class SequenceCheck:
         return means, bands
 
     def _memory_faults(self, period: Period, result: OnlineResult) -> Iterator[str]:
+        if estimator := self.reference.estimator:
+            yield from estimator_faults(
+                estimator_of(self.online), estimator, self.compiled.manifest["sensors"], self.real.roundoff
+            )
         if period.allowance is None or not np.isfinite(period.allowance.predicted).all():
             return
-        predicted, _, excess, _ = period.allowance
+        predicted, excess = period.allowance.predicted, period.allowance.excess
         if (np.abs(result.predicted - predicted) > self.on_state * (self.spans + np.abs(predicted))).any():
             yield f"it predicts {result.predicted}, and the reference {predicted}"
         if result.off_model != (excess > 1) and abs(excess - 1) > _ALARM_TOLERANCE:
@@ -148,6 +191,10 @@ class SequenceCheck:
         rounding = 8 * self.real.roundoff * (np.abs(result.u) + typical_inputs(self.model))
         if not ((program.lower - rounding <= result.u) & (result.u <= program.upper + rounding)).all():
             yield f"{said}, which is outside the limits or the slew limit"
+        if period.is_stale != (result.status == Status.STALE):
+            yield f"{said}, and the reference's sensors are {'not ' * (not period.is_stale)}past a timeout"
+        if period.is_stale:
+            return
         # The step without memory has been checked already, and says where the stored cones are defined.
         here, there = (self.compiled.step(state, u_ref).status for state in (x, result.predicted))
         is_refused = period.place in _FALLBACKS or there in _FALLBACKS[:2]
@@ -190,7 +237,9 @@ class SequenceCheck:
                 yield f"{said}, which a tightened cone refuses by {-least_margin(looser):.3g} of its scale"
         if result.margin > least_margin(looser) + self.on_margin * abs(result.margin):
             yield f"{said} reports a margin of {result.margin:.6g}, and has {least_margin(looser):.6g}"
-        constraints = list(self.compiled.constraints(result.predicted).values())
+        constraints = self.reference.lowered(
+            list(self.compiled.constraints(result.predicted).values()), allowance.lost
+        )
         if self.problem.looks_ahead:
             case = Case(program, self.reference.tightened(stored, tightening), constraints, u_ref)
             self.looked_ahead.append(LookedAhead(x, case, result, allowance.past))

@@ -55,7 +55,13 @@ def model_lines(summary: FitSummary) -> list[str]:
         )
     for name, alphas in list(summary.get("automatic_rates", {}).items())[:_MOST_BARRIERS]:
         lines.append(f"for barrier '{name}', rate = \"auto\" gives alpha = {json.dumps(alphas)}")
-    return lines + _backup_lines(summary) + _online_lines(summary) + _fall_lines(summary)
+    return (
+        lines
+        + _sensor_lines(summary)
+        + _backup_lines(summary)
+        + _online_lines(summary)
+        + _fall_lines(summary)
+    )
 
 
 def bundle_lines(manifest: "Manifest | BuildResult") -> list[str]:
@@ -115,6 +121,26 @@ def trial_lines(trial: "TrialResult") -> list[str]:
     if "log" in worst:
         lines.append(f"  the worst run is in {worst['log']}, and drawn in {worst['figure']}")
     return lines
+
+
+def _sensor_lines(summary: FitSummary) -> list[str]:
+    lines = [
+        f"output '{name}' in {region}: error {own['error_before']:.3g} before learning and {own['error_after']:.3g} "
+        f"after, within +-{own['band']:.3g}"
+        for name, regions in summary.get("outputs", {}).items()
+        for region, own in regions.items()
+    ]
+    if "estimator" not in summary:
+        return lines
+    for name in summary["estimator"]["sensors"]:
+        own = summary["sensors"][name]
+        parts = [f"noise {own['noise']:.2g}", f"steps of {own['resolution']:.3g}" * (own["resolution"] > 0)]
+        parts += [f"a sample every {own['period']:.3g} s", f"{own['delay']:.3g} s late" * (own["delay"] > 0)]
+        lines.append(f"sensor '{name}': {', '.join(filter(None, parts))}")
+    deviations = (
+        f"{own['deviation']:.2g} in {name}" for name, own in summary["estimator"]["accuracy"].items()
+    )
+    return [*lines, f"the estimate's standard deviation is {', '.join(deviations)}"]
 
 
 def _backup_lines(summary: FitSummary) -> list[str]:

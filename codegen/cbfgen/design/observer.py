@@ -33,7 +33,7 @@ ALARM_SHARE = 0.02
 
 
 class Observer(NamedTuple):
-    """In the order of the C's state_settings, which says what each is."""
+    """The C's state_settings says what each is."""
 
     pole: float
     gate: float
@@ -43,6 +43,22 @@ class Observer(NamedTuple):
     gain_fading: float
     alarm: float
     alarm_per_peak: float
+
+
+class Alarm(NamedTuple):
+    """All that is left of an observer's settings where the estimator takes over."""
+
+    pole: float
+    largest_push: float
+    alarm: float
+
+
+def alarm_of(settings: StateSettings, dt: float) -> Alarm:
+    return Alarm(
+        pole=math.exp(-settings["bandwidth"] * dt),
+        largest_push=LARGEST_PUSH * settings["effect"],
+        alarm=ALARM_DEVIATIONS * settings["roughness"] + ALARM_SHARE * settings["effect"],
+    )
 
 
 def estimate_noise(bandwidth: float, dt: float) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.design.expected import expected_noise
+from cbfgen.design.expected import expected_doubt, expected_noise
 from cbfgen.design.margins import barrier_settings, rate_of
 from cbfgen.design.observer import DESIGN_CHANGE, estimate_noise
 from cbfgen.design.quiet import nearest_to, quiet_change
@@ -63,14 +63,11 @@ def with_online_settings(model: Model, runs: Sequence[Run]) -> Model:
 
 def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     problem, count, dt = model.problem, len(model.problem.states), model.problem.dt
-    logs = Roughness(model, runs) if runs else None
-    x, u = possible = _possible(problem)
+    logs = Roughness(model, runs) if runs and not model.estimator else None
+    x, u = states_and_inputs(model)
     if logs is not None:
         labels = logs.labels[evenly(len(logs.labels), _SAMPLES)]
         x, u = wrap(problem.variables, labels.x), labels.u
-    elif model.regions:
-        x, u = (np.vstack([getattr(region.labels, part) for region in model.regions]) for part in "xu")
-        x, u = (part[evenly(len(x), _SAMPLES)] for part in (x, u))
     everywhere = with_full_slots(
         problem.variables, np.vstack([x, sample(problem.variables, _SAMPLES, seed=2)])
     )
@@ -85,9 +82,7 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     groups = _groups(_occurs(jacobians), drives, involved)
     delays = np.array([whole_periods(model.actuators[variable.name], dt) for variable in problem.inputs])
     periods, lags = np.array([delays[groups[count:] == group].max(axis=0, initial=0) for group in groups]).T
-    effects = np.maximum(
-        _effects(problem, x, u, is_driven), LEAST_EFFECT * _effects(problem, *possible, is_driven)
-    )
+    effects = effects_of(problem, x, u)
     depths = np.array([_depth_weight(barrier) for barrier in problem.barriers])
     states, noise, quiet = (
         {},
@@ -95,7 +90,7 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
         _quiet_pushes(model, everywhere),
     )
     for j, state in enumerate(problem.states):
-        effect = float(effects[j]) or STILL_EFFECT * state.span / dt
+        effect = float(effects[j])
         weight, response = (
             1.0 if is_driven[j] else float(depths[involved[:, j]].max(initial=1)),
             periods[j] * dt + lags[j],
@@ -113,7 +108,14 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
             lag=float(lags[j]),
             weight=weight,
         )
-        if logs is None and model.online is not None:
+        if model.estimator:
+            accuracy = model.estimator["accuracy"][state.name]
+            states[state.name] |= {
+                "noise": float(expected_doubt(model)[j]),
+                "roughness": accuracy["push_jitter"],
+                "bandwidth": accuracy["bandwidth"],
+            }
+        elif logs is None and model.online is not None:
             own, earlier = states[state.name], model.online["states"][state.name]
             states[state.name] = earlier | {
                 "periods": own["periods"],
@@ -157,6 +159,26 @@ def _settings(model: Model, runs: Sequence[Run]) -> OnlineSettings:
     )
 
 
+def states_and_inputs(model: Model) -> tuple[Array, Array]:
+    """Of the labels; without any, of the operating range and the limits."""
+    if not model.regions:
+        return _possible(model.problem)
+    x, u = (np.vstack([getattr(region.labels, part) for region in model.regions]) for part in "xu")
+    return x[evenly(len(x), _SAMPLES)], u[evenly(len(x), _SAMPLES)]
+
+
+def effects_of(problem: Problem, x: Array, u: Array) -> Array:
+    """Nearly the most that the inputs do to each state's derivative; if they do nothing, the derivative's size."""
+    possible = _possible(problem)
+    is_driven = _occurs(_occurs(_motion(problem, np.vstack([x, possible[0]]))[:, :, 1:]).T)
+    effects = np.maximum(
+        _effects(problem, x, u, is_driven), LEAST_EFFECT * _effects(problem, *possible, is_driven)
+    )
+    return np.where(
+        effects > 0, effects, [STILL_EFFECT * state.span / problem.dt for state in problem.states]
+    )
+
+
 def _possible(problem: Problem) -> tuple[Array, Array]:
     """States of the operating range, and inputs within the limits."""
     x, (low, high) = sample(problem.variables, _SAMPLES), problem.limits
@@ -176,7 +198,6 @@ def _possible(problem: Problem) -> tuple[Array, Array]:
 
 
 def _effects(problem: Problem, x: Array, u: Array, is_driven: Mask) -> Array:
-    """Nearly the most that the inputs do to each state's derivative; if they do nothing, the derivative's size."""
     motion = _motion(problem, x)
     pushes = np.einsum("nji,ni->nj", motion[:, :, 1:], u)
     return np.quantile(np.abs(np.where(is_driven, pushes, motion[:, :, 0])), 0.99, axis=0)

@@ -66,6 +66,14 @@ class Past:
     gain: Array
 
 
+@dataclass(frozen=True)
+class EstimatedPast(Past):
+    doubt: Array
+    """What the estimate may be off by, as a form in a gradient. Shape (N, states, states)."""
+    lost: Array
+    """Of each barrier's h."""
+
+
 class Knot(NamedTuple):
     """The end of a stride."""
 
@@ -164,6 +172,13 @@ class _Walk:
             "gain": past.gain,
         }
         self.weight, self.slope = np.zeros(len(x)), np.zeros((len(x), self.count))
+        if isinstance(past, EstimatedPast):
+            # The doubt is a push that has come already.
+            sizes = np.sqrt(np.diagonal(past.doubt, axis1=1, axis2=2)) / owner.stride.slopes
+            self.weight = sizes.sum(axis=1) + LEAST_SIZE * sizes.any(axis=1)
+            self.gramian[:, : self.count, : self.count] = (
+                past.doubt / np.maximum(self.weight, LEAST_SIZE)[:, None, None]
+            )
         self.held: dict[int, tuple[Residual, Mask]] = {}
         self.is_lost = self._region(x) < 0
 

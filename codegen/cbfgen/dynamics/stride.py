@@ -94,7 +94,7 @@ class Stride:
 
     def __init__(self, model: Model, anchor: Anchor, laws: Array) -> None:
         self.problem, self.arguments, self.actuators = model.problem, Arguments(), Actuators(model)
-        self.motion = MotionGraph(model, self.arguments)
+        self.motion, self.slopes = MotionGraph(model, self.arguments), anchor.slopes
         self._backup = BackupGraph(self.problem, anchor, laws, self.motion, self.arguments)
         self.tracked = len(self.problem.states) + len(self.actuators.tracked)
         self.move = self._move()

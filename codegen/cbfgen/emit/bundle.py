@@ -72,7 +72,9 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
         "goals": [goal.name for goal in problem.goals],
         "barriers": [barrier.name for barrier in problem.barriers],
         "constraints": problem.constraints.names,
-        "ranges": {variable.name: [variable.low, variable.high] for variable in problem.variables},
+        "ranges": {
+            variable.name: [variable.low, variable.high] for variable in problem.variables + problem.measured
+        },
         "limits": {
             u.name: [end if math.isfinite(end) else None for end in (u.low, u.high)] for u in problem.inputs
         },
@@ -87,6 +89,8 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
         "compaction": cuts,
         "hash": digest("hashes", json.dumps(hashes).encode()),
     }
+    if problem.sensors:
+        manifest["sensors"] = [sensor.name for sensor in problem.sensors]
     units = [name for name in files if name.endswith(".c")]
     for name in ("CMakeLists.txt", "README.md"):
         files[name] = render(f"bundle/{name}.j2", **manifest, c_files=units, real=options.type).encode()

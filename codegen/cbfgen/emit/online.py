@@ -4,7 +4,14 @@ import math
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from cbfgen.design.observer import GATE_PER_PEAK, LARGEST_GAIN, PEAK_FADING, REFRESH_PERIODS, observer_of
+from cbfgen.design.observer import (
+    GATE_PER_PEAK,
+    LARGEST_GAIN,
+    PEAK_FADING,
+    REFRESH_PERIODS,
+    alarm_of,
+    observer_of,
+)
 from cbfgen.emit.real import Real
 from cbfgen.learning.actuator import describe_actuator, lag_factors, whole_periods
 from cbfgen.learning.model import Model
@@ -38,7 +45,11 @@ def online_context(model: Model, real: Real) -> dict[str, Any] | None:
     moving = list(moving_signals(problem)) if any(settings["signal_leads"].values()) else []
     names = [state.name for state in problem.states]
     return {
-        "constants": [{"name": name, "value": value, "meaning": text} for name, value, text in _CONSTANTS],
+        "constants": [
+            {"name": name, "value": value, "meaning": text}
+            for name, value, text in (() if model.estimator else _CONSTANTS)
+        ],
+        "given": "MEASURED" if model.estimator else "NX",
         "inputs": inputs,
         "states": [_state(model, real, index) for index in range(len(names))],
         "queue": max(int(one.fields["periods"]) for one in inputs) + 1,
@@ -79,24 +90,24 @@ def _input(model: Model, real: Real, index: int, slew: float) -> Row:
         "stand_in": settings["stand_ins"][variable.name],
     }
     title = f"{variable.name}: {describe_actuator(actuator) or 'acts at once'}"
-    return _row(title, real, reals, periods=periods, horizon=horizon)
+    return labelled_row(title, real, reals, periods=periods, horizon=horizon)
 
 
 def _state(model: Model, real: Real, index: int) -> Row:
     variable = model.problem.states[index]
     settings = model.summary["online"]["states"][variable.name]
-    observer = observer_of(settings, variable.span, model.problem.dt)
-    reals = observer._asdict() | {
-        "weight": settings["weight"],
-        "lag": settings["lag"],
-        "span": variable.span if variable.periodic else 0.0,
-    }
+    reals = {"weight": settings["weight"], "lag": settings["lag"]}
+    if model.estimator:
+        reals |= alarm_of(settings, model.problem.dt)._asdict()
+    else:
+        reals |= observer_of(settings, variable.span, model.problem.dt)._asdict()
+        reals["span"] = variable.span if variable.periodic else 0.0
     title = (
         f"{variable.name}: bandwidth {settings['bandwidth']:g} rad/s, sensor noise {settings['noise']:.2g}"
     )
-    return _row(title, real, reals, horizon=settings["periods"])
+    return labelled_row(title, real, reals, horizon=settings["periods"])
 
 
-def _row(title: str, real: Real, reals: dict[str, float], **counts: int) -> Row:
+def labelled_row(title: str, real: Real, reals: dict[str, float], **counts: int) -> Row:
     literals = {field: real.literal(value) for field, value in reals.items()}
     return Row(title, literals | {field: str(count) for field, count in counts.items()})

@@ -11,6 +11,7 @@ from cffi import FFI
 from cbfgen.arrays import Array
 from cbfgen.emit.allowances import MEAN_SPLIT, diagonal_rounding
 from cbfgen.emit.compact import blend_bounds
+from cbfgen.emit.estimator import estimator_context
 from cbfgen.emit.feature_tables import lanes, point_layout
 from cbfgen.emit.look_ahead import look_ahead_context
 from cbfgen.emit.online import online_context
@@ -64,6 +65,7 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
             problem, options.type, learned=bool(tables.gps)
         )
         ahead = context["ahead"] = look_ahead_context(model, options.type)
+        estimator = context["estimator"] = estimator_context(model, options.type)
     except ExpressionError as error:
         raise ProblemError(f"{problem.source}: {error}") from None
     except RecursionError:
@@ -82,11 +84,15 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
     if ahead:
         context["inner"] |= ahead["sizes_in_header"]
         context["helpers"] |= ahead["helpers"]
+    if estimator:
+        context["helpers"] |= estimator["helpers"]
     files = {name + ending: render(f"filter/{template}.j2", **context) for ending, template in parts.items()}
     if problem.online:
         files[f"{name}_online.c"] = render("online/online.c.j2", **context)
     for ending in ("look_ahead.h", "look_ahead.c") if ahead else ():
         files[f"{name}_{ending}"] = render(f"look_ahead/{ending}.j2", **context)
+    for ending in ("estimator.h", "estimator.c") if estimator else ():
+        files[f"{name}_{ending}"] = render(f"estimator/{ending}.j2", **context)
     files |= tables_file(model, options, tables) | solver.files
     iterations = solver.max_iterations * (screening["rounds"] if screening else 1) * (2 if ahead else 1)
     return Sources(files, render("filter/cdef.h.j2", **context), _workspace_bytes(name, files), iterations)

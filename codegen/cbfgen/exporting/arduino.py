@@ -6,7 +6,7 @@ from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError
 from cbfgen.firmware.image import server_files
 from cbfgen_runtime.filter import MOST_SKIPPED
-from cbfgen_runtime.manifest import Manifest, has_online_step
+from cbfgen_runtime.manifest import Manifest, has_online_step, measured_names, size_macro
 
 # Headers of the Arduino core, which Windows and macOS find whatever their case.
 _CORE_HEADERS = {"arduino", "binary", "client", "new", "print", "printable", "server", "stream", "udp"}
@@ -22,10 +22,11 @@ def arduino_files(manifest: Manifest, sources: Mapping[str, bytes]) -> dict[str,
     context = {
         "name": name,
         "NAME": name.upper(),
+        "GIVEN": size_macro(manifest),
         "manifest": manifest,
         "online": has_online_step(manifest),
         "most_skipped": MOST_SKIPPED,
-        "variables": [*manifest["states"], *manifest["signals"]],
+        "variables": measured_names(manifest),
         "period": min(max(round(manifest["dt"] * 1e6), 1), _LONGEST_PERIOD),
     }
     parts = {

@@ -90,7 +90,11 @@ def _measured(name: str, sources: Mapping[str, bytes]) -> Memory | str | None:
     if compiler is None:
         return None
     main = render(
-        "export/avr_size.c.j2", name=name, NAME=name.upper(), online=f"{name}_online.c" in sources
+        "export/avr_size.c.j2",
+        name=name,
+        NAME=name.upper(),
+        online=f"{name}_online.c" in sources,
+        sensed=f"{name}_estimator.c" in sources,
     ).encode()
     files = {**sources, f"{name}_avr_size.c": main}
     options = ["-mmcu=atmega2560", "-std=gnu11", "-Os", "-flto", "-w", "-Wl,--gc-sections"]

@@ -9,7 +9,7 @@ from typing import Any
 from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError
 from cbfgen.exporting.binaries import binaries
-from cbfgen_runtime.manifest import Manifest, has_online_step
+from cbfgen_runtime.manifest import Manifest, has_online_step, measured_names, size_macro
 from cbfgen_runtime.record import unused_names
 from cbfgen_runtime.status import MEANINGS
 
@@ -37,14 +37,19 @@ def fmu_files(
 
 def _context(manifest: Manifest) -> dict[str, Any]:
     """Value references count through x, u_ref, u and the status."""
-    variables, inputs = [*manifest["states"], *manifest["signals"]], manifest["inputs"]
+    variables, inputs = measured_names(manifest), manifest["inputs"]
     *references, status = unused_names([*(f"{u}_ref" for u in inputs), "status"], variables + inputs)
     fmu_inputs = [
         {
             "name": variable,
             "start": sum(manifest["ranges"][variable]) / 2,
             "description": "{}, operating range {:g} to {:g}".format(
-                "State" if variable in manifest["states"] else "Signal", *manifest["ranges"][variable]
+                "Signal"
+                if variable in manifest["signals"]
+                else "Sensor"
+                if "sensors" in manifest
+                else "State",
+                *manifest["ranges"][variable],
             ),
         }
         for variable in variables
@@ -57,6 +62,7 @@ def _context(manifest: Manifest) -> dict[str, Any]:
     return {
         "name": manifest["name"],
         "NAME": manifest["name"].upper(),
+        "GIVEN": size_macro(manifest),
         "manifest": manifest,
         "online": has_online_step(manifest),
         "guid": f"{{{uuid.UUID(bytes=identity.digest()[:16])}}}",

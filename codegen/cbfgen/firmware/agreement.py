@@ -8,6 +8,7 @@ from cbfgen.arrays import Array
 from cbfgen_runtime import Batch, Filter, OnlineFilter, Status
 from cbfgen_runtime.filter import for_new_run
 from cbfgen_runtime.link import Reply
+from cbfgen_runtime.manifest import measured_names
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 """On an input, over the larger of its size and its typical size.
@@ -40,7 +41,8 @@ class Agreement:
         self._errors: list[float] = []
         self._mismatches: list[float] = []
 
-    def check(self, t: float, x: Array, u_ref: Array, reply: Reply) -> None:
+    def check(self, t: float, x: Array, u_ref: Array, reply: Reply) -> Array:
+        """Returns the states and signals of that step, by the host's estimate if it has sensors."""
         host, applied, self._applied = self._host, self._applied, reply.u
         history = host.history if isinstance(host, OnlineFilter) else b""
         expected = host.step(x, u_ref, applied) if isinstance(host, OnlineFilter) else host.step(x, u_ref)
@@ -50,6 +52,8 @@ class Agreement:
         is_same = error <= TOLERANCES[self._real] and _verdict(reply.status) == _verdict(expected.status)
         if not (is_same or self._is_among(self._nearby(x, u_ref, applied, history), reply, scale)):
             self._mismatches.append(t)
+        estimate = getattr(expected, "estimate", None)
+        return x if estimate is None else np.append(estimate, x[len(host.manifest["sensors"]) :])
 
     def skip(self) -> None:
         """A period whose frame was lost. The firmware knows of none before its first step."""
@@ -73,7 +77,7 @@ class Agreement:
         host, states = self._host, x * (1 + _ROUNDOFFS * nudges)
         if not isinstance(host, OnlineFilter):
             return host.step_many(states, u_ref)
-        spans = np.ptp(list(host.manifest["ranges"].values()), axis=1)
+        spans = np.ptp([host.manifest["ranges"][name] for name in measured_names(host.manifest)], axis=1)
         present, results = host.history, []
         for state in states + _PREDICTED_ROUNDOFFS * spans * nudges:
             host.history = history

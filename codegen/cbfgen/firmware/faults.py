@@ -42,10 +42,12 @@ class NoisyPort:
 
 def deviations(simulator: Simulator, noise: Mapping[str, float]) -> Array:
     """The standard deviations of [plant], with those in `noise` in their place."""
-    names = [variable.name for variable in simulator.problem.variables]
+    names = [variable.name for variable in simulator.problem.variables + simulator.problem.outputs.variables]
     for name, deviation in noise.items():
         if name not in names:
-            raise CbfgenError(f"--noise: '{name}' is not a state or a signal; {suggest(name, names)}.")
+            raise CbfgenError(
+                f"--noise: '{name}' is not a state, a signal or an output; {suggest(name, names)}."
+            )
         check_amount(f"--noise {name}", deviation, math.inf, "a standard deviation of 0 or more")
     return np.array([noise.get(name, own) for name, own in zip(names, simulator.setting.noise, strict=True)])
 

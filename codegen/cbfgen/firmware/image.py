@@ -12,7 +12,7 @@ from cbfgen.firmware.emulator import ICOUNT_SHIFT, MACHINE
 from cbfgen.firmware.tools import COMPILER, SIZE, run
 from cbfgen_runtime.filter import MOST_SKIPPED
 from cbfgen_runtime.frames import ONLINE_VERSION, VERSION, Kind
-from cbfgen_runtime.manifest import Manifest, has_online_step
+from cbfgen_runtime.manifest import Manifest, has_online_step, measured_names, size_macro
 
 FLAGS = (
     *("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"),
@@ -79,7 +79,7 @@ def _compile(arguments: list[str], folder: Path) -> None:
 
 def _rendered(part: str, manifest: Manifest) -> bytes:
     size, inputs = np.dtype(manifest["options"]["real"]).itemsize, len(manifest["inputs"])
-    request = size * (len(manifest["states"]) + len(manifest["signals"]) + inputs)
+    request = size * (len(measured_names(manifest)) + inputs)
     is_online = has_online_step(manifest)
     return render(
         f"firmware/{part}.j2",
@@ -94,6 +94,7 @@ def _rendered(part: str, manifest: Manifest) -> bytes:
         kinds=list(Kind),
         version=ONLINE_VERSION if is_online else VERSION,
         online=is_online,
+        GIVEN=size_macro(manifest),
         most_skipped=MOST_SKIPPED,
         icount_shift=ICOUNT_SHIFT,
         flags=FLAGS,

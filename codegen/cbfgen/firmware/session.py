@@ -174,9 +174,9 @@ class _Firmware:
             self._agreement.skip()
             return self._held, _NO_STATUS
         reply = self._link.step(x, u_ref)
-        self._agreement.check(t, x, u_ref, reply)
+        state = self._agreement.check(t, x, u_ref, reply)
         if reply.cycles > self.most_cycles:
-            self.most_cycles, self.slowest = reply.cycles, np.append(x, u_ref)
+            self.most_cycles, self.slowest = reply.cycles, np.append(state, u_ref)
         self._held = reply.u
         self.off_model += reply.off_model
         return reply.u, reply.status

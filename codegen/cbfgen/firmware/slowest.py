@@ -10,6 +10,7 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.checking.probes import probe_inputs, probe_states, typical_inputs
+from cbfgen.dynamics.machine import Dynamics
 from cbfgen.emit.real import REALS
 from cbfgen.learning.model import Model
 from cbfgen.problem.variables import sample
@@ -23,6 +24,8 @@ _SIFTED, _TIMED, _ROUNDS = 3000, 100, 5
 _PARENTS, _LEAST_CHANGE, _MOST_CHANGE = 6, 1e-3, 0.3
 # The chances that an entry of a new candidate is varied, and that it comes from its second parent.
 _VARIED, _CROSSED = 0.5, 0.2
+# An estimator is given this many periods at each state, since its first doubt ends every rollout early too.
+_SETTLING = 4
 
 
 class SlowestStep(TypedDict):
@@ -40,8 +43,13 @@ def slowest_step(model: Model, host: Filter, link: Link, start: Array) -> Slowes
 
     def step(x: Array, u_ref: Array) -> Reply:
         # To an observer, a jump from state to state is a huge push. That would end every rollout early.
-        if model.backup is not None and model.online is not None:
+        if model.online is not None and (model.backup or model.estimator):
             link.greet()
+        if model.estimator:
+            return max(
+                (link.step(_sensed(model, x, period), u_ref) for period in range(_SETTLING)),
+                key=lambda reply: reply.cycles,
+            )
         return link.step(x, u_ref)
 
     variables, real = model.problem.variables, REALS[host.manifest["options"]["real"]]
@@ -68,6 +76,18 @@ def slowest_step(model: Model, host: Filter, link: Link, start: Array) -> Slowes
         "u_ref": point[size:].tolist(),
         "timed": len(replies),
     }
+
+
+def _sensed(model: Model, x: Array, period: int) -> Array:
+    """What the sensors read, so many periods after x."""
+    problem, u = model.problem, np.array(model.problem.fallback)
+    with np.errstate(all="ignore"):
+        x = x + period * problem.dt * Dynamics(problem).mean(x[None], u[None])[0]
+        values, everything = (
+            np.append(x, problem.outputs.mean(x, u)),
+            problem.variables + problem.outputs.variables,
+        )
+    return values[[everything.index(one) for one in problem.measured]]
 
 
 def _offspring(parents: Array, spans: Array, random: np.random.Generator) -> Array:

@@ -1,6 +1,6 @@
 """From a problem and its logs to a model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,19 +9,22 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.automatic_rates import with_automatic_rates
 from cbfgen.design.backup.derive import with_backup
+from cbfgen.design.estimator import Logged, with_estimator
 from cbfgen.design.expected import response_time
 from cbfgen.design.lower_errors import with_lower_errors
 from cbfgen.design.online_settings import with_online_settings
+from cbfgen.dynamics.machine import Dynamics
 from cbfgen.errors import LogError, ModelError
 from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.diagnostics import diagnose, unexplained, worsened
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
+from cbfgen.fitting.findings.sensor_faults import sensor_faults, unlearned_outputs
+from cbfgen.fitting.prepared import Prepared, prepared
 from cbfgen.fitting.summarise import summarise
-from cbfgen.learning.actuator import acting_runs, actuator_warnings, stated_actuators
+from cbfgen.learning.actuator import actuator_warnings, stated_actuators
 from cbfgen.learning.gp import priors
 from cbfgen.learning.gp.posterior import Kernel
-from cbfgen.learning.identification import find_actuators
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
 from cbfgen.learning.labels.labels import Labels, Steps, one_step, window_steps, windowed
 from cbfgen.learning.labels.noise import decorrelated, label_noise, sensor_noise
@@ -77,23 +80,25 @@ class _Labelled:
 
 
 def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None) -> Model:
-    actuators = find_actuators(problem, runs)
-    acting = acting_runs(problem, runs, actuators)
+    logs = prepared(problem, runs)
+    problem, actuators = logs.problem, logs.actuators
     model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), (), actuators=actuators)
-    model = _learned(model, acting, earlier) if acting else _nominal(model)
+    model = _learned(model, logs, earlier) if runs else _nominal(model)
     model = with_findings(model, [*actuator_warnings(problem, actuators), *model.problem.findings])
-    model = with_backup(with_online_settings(model, acting))
+    model = with_backup(with_online_settings(model, logs.runs))
     return with_findings(model, worsened(model))
 
 
 def redesigned(model: Model, definition: dict[str, Any], runs: Sequence[Run] = ()) -> Model | None:
     """The model of a changed problem file, with what was learned. None if a new fit is needed, with no `runs`."""
     old = model.problem
-    problem = build_problem(Document(old.source, definition, is_format_1=old.is_format_1))
+    problem = build_problem(
+        Document(old.source, definition, output_errors=old.output_errors, is_format_1=old.is_format_1)
+    )
     if not model.regions:
         return fit_runs(problem, [])
     learns_more = (problem.learning.shared and not old.learning.shared) or (problem.online and not old.online)
-    if learns_more or problem.learning.beta != old.learning.beta:
+    if learns_more or (old.sensors and problem.dt != old.dt) or problem.learning.beta != old.learning.beta:
         return fit_runs(problem, runs) if runs else None
     if problem.learning.shared != old.learning.shared:
         definition["learning"] = definition.get("learning", {}) | {"learn": AUTOMATIC}
@@ -114,14 +119,16 @@ def redesigned(model: Model, definition: dict[str, Any], runs: Sequence[Run] = (
 
 
 def _nominal(model: Model) -> Model:
-    model = with_automatic_rates(model)
+    model = with_automatic_rates(with_estimator(model))
     return replace(model, figures=summarise(model))
 
 
-def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
-    """`runs` hold the acting inputs."""
-    problem = model.problem
-    found = _label_wrong_states(problem, runs) if problem.learning.is_automatic else _label(problem, runs)
+def _learned(model: Model, logs: Prepared, earlier: Model | None) -> Model:
+    problem, runs = model.problem, logs.runs
+    exact = logs.recovery.roles.exact if logs.recovery else frozenset()
+    found = (
+        _label_wrong_states(problem, runs, exact) if problem.learning.is_automatic else _label(problem, runs)
+    )
     labels = _channel_labels(found)
     progress(f"{len(labels):,} labels from {len(runs)} run(s), with a window of {found.window:.3g} s")
     problem = found.problem
@@ -134,18 +141,29 @@ def _learned(model: Model, runs: Sequence[Run], earlier: Model | None) -> Model:
     noise = {state.name: float(own) for state, own in zip(problem.states, found.sensor_noise, strict=True)}
     model = replace(model, problem=problem, input_sizes=sizes, regions=regions, noise=noise)
     findings = _findings(replace(model, regions=at_best), runs, found)
+    if logs.recovery and problem.sensors:
+        learned, nominal = Dynamics(model), Dynamics(problem)
+        evidence = logs.recovery.evidence(lambda x, u: learned.mean(x, u) - nominal.mean(x, u))
+        model = with_estimator(model, Logged(evidence, logs.outputs, found.window, found.noise[-1]))
     model = with_automatic_rates(with_lower_errors(model))
 
     figures = summarise(model, labels)
     figures["window"], figures["steps_left_out"] = found.window, found.steps.left_out
     figures["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
-    return replace(model, figures=figures, findings=tuple(findings))
+    if logs.outputs:
+        figures["outputs"] = logs.outputs
+    model = replace(model, figures=figures)
+    return replace(model, findings=(*findings, *unlearned_outputs(model)))
 
 
 def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[Finding]:
     """Warnings about the logs, and about how the model fits them."""
     findings = [noted(text, run.source) for run in runs for text in run.warnings]
-    findings += diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
+    diagnosed = diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
+    if faults := list(sensor_faults(model.problem, runs)):
+        # Such a sensor makes a right model look wrong.
+        return [*findings, *faults, *(one for one in diagnosed if not one.place.startswith("dynamics"))]
+    findings += diagnosed
     if model.problem.online is None and any(map(response_time, model.actuators.values())):
         # The labels then do not allow for the slow actuator. That explains what is left, and has its own warning.
         return findings
@@ -169,11 +187,17 @@ def _label(problem: Problem, runs: Sequence[Run]) -> _Labelled:
     return _Labelled(problem, steps, window, labels, label_noise(steps, jitter, window), of_states)
 
 
-def _label_wrong_states(problem: Problem, runs: Sequence[Run]) -> _Labelled:
-    """Label the driven states, and again if those are not the ones to learn: the window goes by the channels."""
-    driven = driven_states(problem.flow)
+def _label_wrong_states(problem: Problem, runs: Sequence[Run], exact: Collection[str]) -> _Labelled:
+    """Label the driven states, and again if those are not the ones to learn: the window goes by the channels.
+
+    The logs cannot test the derivatives of the `exact` states.
+    """
+    driven = [name for name in driven_states(problem.flow) if name not in exact] or driven_states(
+        problem.flow
+    )
     first = _label(learning_states(problem, driven, problem.learning.features), runs)
     wrong = wrong_states(first.problem, first.labels, first.noise, float(np.median(first.steps.periods)))
+    wrong = [name for name in wrong if name not in exact] or driven
     return (
         first if wrong == driven else _label(learning_states(problem, wrong, problem.learning.features), runs)
     )

@@ -5,6 +5,7 @@ from typing import Literal, NotRequired, TypedDict
 from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.backup_record import BackupSummary
 from cbfgen.learning.online_record import OnlineSettings
+from cbfgen.learning.sensors.record import EstimatorSettings, SensorFacts
 
 
 class ChannelSummary(TypedDict):
@@ -15,6 +16,18 @@ class ChannelSummary(TypedDict):
     noise: float
     """The labels' standard deviation about the GP."""
     beta: float
+
+
+class OutputSummary(TypedDict):
+    """Of one output in one region. Errors are RMS: the formula's, and the learned one's on held-out samples."""
+
+    samples: int
+    error_before: float
+    error_after: float
+    noise: float
+    change: float
+    """Of the held-out error from one sample to the next, without the noise."""
+    band: float
 
 
 class RegionSummary(TypedDict):
@@ -60,6 +73,9 @@ class FitFigures(TypedDict):
     """The logs' steps that gave no label, by reason."""
     runs: NotRequired[list[RunCounts]]
 
+    outputs: NotRequired[dict[str, dict[str, OutputSummary]]]
+    """By output that the logs hold, and then by region."""
+
 
 class FitSummary(FitFigures):
     warnings: list[str]
@@ -67,5 +83,7 @@ class FitSummary(FitFigures):
     """A model file of format 1 lacks them."""
     online: NotRequired[OnlineSettings]
     """With [online], what the online step was tuned to."""
+    sensors: NotRequired[dict[str, SensorFacts]]
+    estimator: NotRequired[EstimatorSettings]
     backup: NotRequired[BackupSummary]
     """Where a barrier has no rate, the backup controller that was derived."""

@@ -6,7 +6,7 @@ acting inputs. The dead time and lag with the least misfit win, if they beat the
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import orth
@@ -89,7 +89,10 @@ def _shortened(run: Run, most: int) -> Run:
     first = int((total[most - 1 :] - total[: len(total) - most + 1]).argmax())
     rows = slice(first, first + most)
     connected = run.connected[first : first + most - 1]
-    return Run(run.source, run.time[rows], run.x[rows], run.u[rows], connected, input_delay=run.input_delay)
+    error = None if run.error is None else run.error[rows]
+    return replace(
+        run, time=run.time[rows], x=run.x[rows], u=run.u[rows], connected=connected, readings={}, error=error
+    )
 
 
 @dataclass(frozen=True)
@@ -208,9 +211,9 @@ class _Regression:
 
 def _windows(problem: Problem, steps: Steps, measured: Array, driven: Indices) -> Indices:
     """The steps of each window. Shape (windows, length)."""
-    period, jitter = float(np.median(steps.periods)), sensor_noise(problem, steps)[-1, driven]
+    period, jitter = float(np.median(steps.periods)), sensor_noise(problem, steps)[-1]
     chosen = np.empty((0, 1), dtype=np.intp)
-    for size in np.unique(np.rint(np.geomspace(2, 1000, 20))):
+    for size in np.unique(np.rint(np.maximum(np.geomspace(2, 1000, 20), steps.blur / period))):
         rows = max(steps.windows(size * period), key=len, default=chosen[:0])
         if len(rows) < FEWEST_WINDOWS:
             break
@@ -218,7 +221,7 @@ def _windows(problem: Problem, steps: Steps, measured: Array, driven: Indices) -
         chosen = rows[(np.arange(len(rows)) // FEWEST_WINDOWS) % math.ceil(len(rows) / MOST_WINDOWS) == 0]
         weights = hann(rows.shape[1]) / hann(rows.shape[1]).sum()
         spread = np.einsum("k,wkj->wj", weights, measured[chosen]).std(axis=0)
-        if (label_noise(steps, jitter, size * period) <= NOISE_SHARE * spread).all():
+        if (label_noise(steps, jitter, size * period)[driven] <= NOISE_SHARE * spread).all():
             break
     return chosen
 

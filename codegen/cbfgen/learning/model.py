@@ -16,6 +16,7 @@ from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.posterior import Posterior
 from cbfgen.learning.labels.labels import Labels
 from cbfgen.learning.online_record import OnlineSettings
+from cbfgen.learning.sensors.record import EstimatorSettings, SensorFacts
 from cbfgen.problem.algebra.numeric import Evaluator
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import sample, with_full_slots
@@ -65,6 +66,9 @@ class Model:
     """By input, in the problem's order. A model of format 1 has none."""
     noise: Mapping[str, float] = field(default_factory=dict)
     """By state, the deviation of its sensor in the logs. A model of format 1 or 2 has none."""
+    sensors: Mapping[str, SensorFacts] = field(default_factory=dict)
+    estimator: EstimatorSettings | None = None
+    """Both are empty without [sensors]."""
     online: OnlineSettings | None = None
     """None without [online]."""
     backup: Backup | None = None
@@ -78,6 +82,8 @@ class Model:
         summary = cast(FitSummary, {**self.figures, "warnings": self.warnings})
         if self.actuators:
             summary["actuators"] = dict(self.actuators)
+        if self.estimator:
+            summary["sensors"], summary["estimator"] = dict(self.sensors), self.estimator
         if self.online:
             summary["online"] = self.online
         if self.backup:

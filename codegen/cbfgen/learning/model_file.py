@@ -35,6 +35,8 @@ SECTIONS: dict[str, Callable[[Any], Any]] = {
     "findings": lambda stored: tuple(map(finding_from, stored)),
     "actuators": dict,
     "noise": dict,
+    "sensors": dict,
+    "estimator": dict,
     "online": dict,
     "backup": backup_from,
 }
@@ -72,6 +74,7 @@ def model_bytes(model: Model) -> bytes:
         "problem_format": 1 if model.problem.is_format_1 else 2,
         "derived_alphas": model.problem.automatic_rates,
         "lower_errors": model.problem.lower_errors,
+        **({"output_errors": model.problem.output_errors} if model.problem.output_errors else {}),
         "scales": model.scales,
         "figures": model.figures,
         "sections": {name: section for name in SECTIONS if (section := getattr(model, name))},
@@ -131,6 +134,7 @@ def load_model(source: ModelSource) -> Model:
             header["problem"],
             derived_alphas=header["derived_alphas"],
             lower_errors=header.get("lower_errors", {}),
+            output_errors=header.get("output_errors", {}),
             is_format_1=header["problem_format"] == 1,
         )
     )

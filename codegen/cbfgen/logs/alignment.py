@@ -19,15 +19,25 @@ _PAUSE_STEPS = 10
 """A step this many times both dt and the median step is a gap, however many such steps there are."""
 _USUAL_PERIODS = (1 / 8, 4)
 """In units of dt. Outside these, the unit of the time is probably wrong."""
+_SLOWER = 1.5
+"""A sensor whose period is this many times the rows' is not interpolated."""
 _SLOW_STATE = 2.5
 """Interpolating a state that is logged this many times less often hides its dynamics."""
 
 
 def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: Catalogue) -> Run:
-    """The rows are the samples of the state that has most. Other states are interpolated, the rest held."""
+    """The rows are the samples of the state that has most. Other states are interpolated, the rest held.
+
+    With [sensors] an input may give the rows too, and a row needs no sensor's sample.
+    """
     source = catalogue.source
     logged = {name: channel for name, channel in channels.items() if isinstance(channel, Channel)}
-    states = {state.name: logged[state.name] for state in problem.states if state.name in logged}
+    read = [one.name for one in problem.outputs.variables + (problem.states if problem.sensors else ())]
+    states = {
+        one.name: logged[one.name]
+        for one in problem.measured[: len(problem.sensors or problem.states)]
+        if one.name in logged
+    }
     if not states:
         raise LogError(f"{source}: every state is a constant under [log.columns]. Map them to columns.")
     recordings = list({id(recording): recording for recording in catalogue.used.values()}.values())
@@ -36,12 +46,15 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
             f"{reset.table.source}: its clock goes back, so its rows cannot be matched with those on another "
             "clock. Split the log where the clock restarts."
         )
-    grid = max(states.values(), key=lambda channel: len(channel.time))
+    inputs = [logged[u.name] for u in problem.inputs if problem.sensors and u.name in logged]
+    grid = max([*states.values(), *inputs], key=lambda channel: len(channel.time))
     time, is_gap = grid.time, _gaps(grid, problem.dt)
 
     dropped = sum((recording.dropped for recording in recordings), Counter[str]())
     dropped["a repeated time stamp"] = max(r.repeats(entry.column) for entry, r in catalogue.used.items())
-    columns, is_kept, lacking = _resampled(problem, channels, time)
+    columns, is_kept, lacking = _resampled(
+        problem, {name: one for name, one in channels.items() if name not in read}, time
+    )
     dropped += lacking
     rows = np.flatnonzero(is_kept)
     if len(rows) < 2:
@@ -49,9 +62,10 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
         cure = "Check that the files share one clock." if len(recordings) > 1 else "Record a longer log."
         raise LogError(f"{source}: fewer than two rows have every state and input{reasons}. {cure}")
 
-    table = wrap(problem.states, np.column_stack([values[rows] for values in columns]))
+    unknown = [np.full(len(time), np.nan)] * len(problem.states) if problem.sensors else []
+    table = wrap(problem.states, np.column_stack([values[rows] for values in unknown + columns]))
     warnings = [*catalogue.warnings, *(warning for recording in recordings for warning in recording.warnings)]
-    warnings += _warnings(problem, source, grid, is_gap, states, dropped)
+    warnings += _warnings(problem, source, grid, is_gap, {} if problem.sensors else states, dropped)
     return Run(
         source=source,
         time=time[rows] - time[rows[0]],
@@ -61,7 +75,21 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
         dropped=dict(dropped),
         warnings=tuple(dict.fromkeys(warnings)),
         input_delay=problem.log.input_delay,
+        readings={name: _samples(channels[name], grid)[rows] for name in read if name in channels},
     )
+
+
+def _samples(channel: Channel | float, grid: Channel) -> Array:
+    """At the grid's times. A sample of a slower channel goes to the nearest row, and the rows between are NaN."""
+    if not isinstance(channel, Channel):
+        return np.full(len(grid.time), channel)
+    if channel.period < _SLOWER * grid.period:
+        return channel.interpolated(grid.time)
+    rows = np.searchsorted((grid.time[1:] + grid.time[:-1]) / 2, channel.time)
+    is_near = np.abs(grid.time[rows] - channel.time) <= grid.period
+    values = np.full(len(grid.time), np.nan)
+    values[rows[is_near]] = channel.values[is_near]
+    return values
 
 
 def _gaps(grid: Channel, dt: float) -> Mask:

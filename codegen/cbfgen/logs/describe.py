@@ -125,13 +125,18 @@ def describe_logs(logs: Sequence[LogSource], problem: Any = None) -> LogsResult:
 
 
 def _run(run: Run, names: Sequence[str]) -> RunSummary:
-    columns = zip(names, [*run.x.T, *run.u.T], strict=True)
+    logged = [*(own for own in run.x.T if not np.isnan(own).all()), *run.u.T]
+    columns = {**run.readings, **dict(zip(names[-len(logged) :], logged, strict=True))}
     return RunSummary(
         source=run.source,
         rows=len(run.time),
         duration=float(run.time[-1]),
         dropped=dict(run.dropped),
-        ranges={name: [float(values.min()), float(values.max())] for name, values in columns},
+        ranges={
+            name: [float(np.nanmin(own)), float(np.nanmax(own))]
+            for name, own in columns.items()
+            if not np.isnan(own).all()
+        },
     )
 
 
@@ -221,7 +226,7 @@ def _suggestion(
 
 
 def _merits(problem: Problem, lacking: set[str], columns: dict[str, Any]) -> Iterator[tuple[float, str, str]]:
-    for variable in (*problem.variables, *problem.inputs):
+    for variable in (*problem.measured, *problem.inputs):
         if variable.name not in lacking:
             continue
         name = "".join(words(variable.name))

@@ -25,10 +25,13 @@ class Formulas:
 
     def __init__(self, problem: Problem, texts: Mapping[str, str]) -> None:
         self.problem = problem
-        self.names = [variable.name for variable in (*problem.variables, *problem.inputs)]
+        self.names = [variable.name for variable in (*problem.measured, *problem.inputs)]
+        self.measurable = [variable.name for variable in problem.states + problem.outputs.variables]
+        self.optional = [name for name in self.measurable if name not in self.names]
+        """The states and outputs that a log may hold, and need not."""
         self.mapped = {name: sympy.Float(value) for name, value in idle_slots(problem).items()}
         self.mapped |= {name: self._parsed(name, text) for name, text in texts.items()}
-        self.plain = [name for name in self.names if name not in self.mapped]
+        self.plain = [name for name in self.names + self.optional if name not in self.mapped]
         """The variables that are columns of their own name."""
 
     def catalogue(self, tables: Sequence[Table]) -> Catalogue:
@@ -56,7 +59,9 @@ class Formulas:
     def columns(self, catalogue: Catalogue) -> set[str]:
         """The names that the formulas ask of a log."""
         return {
-            symbol.name for name in self.names for symbol in self._over_columns(name, catalogue).free_symbols
+            symbol.name
+            for name in self.names + self.optional
+            for symbol in self._over_columns(name, catalogue).free_symbols
         }
 
     def check(self, catalogue: Catalogue) -> None:
@@ -70,20 +75,31 @@ class Formulas:
             )
 
     def channels(self, catalogue: Catalogue) -> dict[str, Channel | float]:
-        """Every variable. One whose formula has no column is a number."""
+        """Every variable that the log has. One whose formula has no column is a number."""
         self.check(catalogue)
-        formulas = {name: self._over_columns(name, catalogue) for name in self.names}
-        spans = {
-            formulas[state.name]: state.high - state.low for state in self.problem.states if state.periodic
+        formulas = {name: self._over_columns(name, catalogue) for name in self.names + self.optional}
+        for name in self.optional:
+            if absent := sorted(
+                str(one) for one in formulas[name].free_symbols if not catalogue.find(one.name)
+            ):
+                del formulas[name]
+                if name in self.mapped:
+                    catalogue.warnings.append(
+                        f"{catalogue.source}: it has no column '{absent[0]}', so it shows nothing of '{name}'. If it "
+                        f"should, correct [log.columns] {name}."
+                    )
+        periodic = [state for state in self.problem.states if state.periodic and state.name in formulas]
+        evaluation = _Evaluation(catalogue, {formulas[state.name]: state.span for state in periodic})
+        return {
+            name: evaluation.of(formula, hold=name not in self.measurable)
+            for name, formula in formulas.items()
         }
-        evaluation = _Evaluation(catalogue, spans)
-        states = {state.name for state in self.problem.states}
-        return {name: evaluation.of(formula, hold=name not in states) for name, formula in formulas.items()}
 
     def _parsed(self, name: str, text: str) -> sympy.Expr:
         place = f"{self.problem.source}: [log.columns] {name}"
-        if name not in self.names:
-            raise ProblemError(f"{place} is no state, signal or input; {suggest(name, self.names)}.")
+        if name not in (known := self.names + self.optional):
+            kinds = "state, signal, input or output" if self.problem.outputs else "state, signal or input"
+            raise ProblemError(f"{place} is no {kinds}; {suggest(name, known)}.")
         try:
             return parse(text, _symbol, functions={"rate": _RATE})
         except CbfgenError as error:

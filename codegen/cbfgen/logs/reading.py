@@ -111,7 +111,10 @@ def own_layout(formulas: Formulas, tables: Sequence[Table]) -> Catalogue | None:
     columns = {clock: table.columns[clock]}
     own = LogSettings(time=clock, time_unit="s")
     columns |= {name: table.columns[column] for name, column in zip(formulas.names, rest, strict=False)}
-    catalogue = Catalogue([replace(table, columns=columns)], own, problem.dt, formulas.names)
+    columns |= {name: table.columns[name] for name in formulas.optional if name in rest}
+    catalogue = Catalogue(
+        [replace(table, columns=columns)], own, problem.dt, formulas.names + formulas.optional
+    )
     if missing and not is_signed:
         catalogue.warnings.append(
             f"{table.source}: it has no column '{missing[0]}', but one for each variable, so those were read "

@@ -8,7 +8,10 @@ from cbfgen.arrays import Array, Mask
 
 @dataclass(frozen=True)
 class Run:
-    """N finite samples. Input `u[k]` acts from `time[k]` to `time[k + 1]`."""
+    """N finite samples. Input `u[k]` acts from `time[k]` to `time[k + 1]`.
+
+    With [sensors], the states in `x` are NaN until they have been recovered from the `readings`.
+    """
 
     source: str
     """The file or files, for messages."""
@@ -25,3 +28,9 @@ class Run:
     warnings: tuple[str, ...] = ()
     input_delay: float = 0.0
     """Seconds by which `u` has been moved later than it was logged."""
+    readings: Mapping[str, Array] = field(default_factory=dict)
+    """Each output that the log holds, and with [sensors] each state too. NaN where a row has no sample of it."""
+    error: Array | None = None
+    """Where states were smoothed, a sample of what the sensors' noise leaves in `x`."""
+    blur: float = 0.0
+    """And the seconds over which a label must reach, so that it rests on samples and not on the smoother's model."""

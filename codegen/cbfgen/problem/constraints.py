@@ -1,7 +1,7 @@
 """Hard constraints on the inputs, as cones: with y = [1, u], each asks mean . y >= sqrt(y' spread y)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,8 @@ class Constraint:
     scale: float
     regions: tuple[int, ...]
     """Those in which it applies; empty for everywhere."""
+    barrier: int | None = None
+    """The place of the barrier on an output that it keeps; None for one that the user stated."""
 
     @property
     def region_bits(self) -> int:
@@ -51,10 +53,15 @@ class Constraints:
     def names(self) -> list[str]:
         return [constraint.name for constraint in self.listed]
 
+    @cached_property
+    def stated(self) -> "Constraints":
+        """Without those that keep a barrier."""
+        return replace(self, listed=tuple(one for one in self.listed if one.barrier is None))
+
     @property
     def tables(self) -> list[str]:
         """The names under [constraints], and of the inputs whose limits move."""
-        return list(dict.fromkeys(name.partition(":")[0] for name in self.names))
+        return list(dict.fromkeys(name.partition(":")[0] for name in self.stated.names))
 
     def arrays(self, x: Array, enforced: Mask | None = None) -> tuple[Array, Array]:
         """Means (N, C, m+1) and spreads (N, C, m+1, m+1) at N states. One that does not apply reads 1 >= 0.

@@ -13,11 +13,13 @@ import numpy as np
 
 from cbfgen.errors import ProblemError
 from cbfgen.findings import ranked
-from cbfgen.problem.algebra.conditions import all_of, compared, negation
+from cbfgen.problem.algebra.conditions import Positive, all_of, compared, negation
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.certificates import Certificate, Flow, LowerError
 from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
 from cbfgen.problem.barriers.families import Family
+from cbfgen.problem.barriers.on_outputs import rules_of
+from cbfgen.problem.outputs import Outputs
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document, python_document, read_document
 from cbfgen.problem.reading.load_backup import load_backup
@@ -25,6 +27,7 @@ from cbfgen.problem.reading.load_certificates import is_automatic, load_certific
 from cbfgen.problem.reading.load_dynamics import load_dynamics
 from cbfgen.problem.reading.load_groups import family_size, load_families, load_groups, slots_of, with_slots
 from cbfgen.problem.reading.load_inputs import (
+    Rule,
     fallback_warnings,
     input_limit,
     is_infinity,
@@ -43,6 +46,7 @@ from cbfgen.problem.reading.load_robot import (
     with_joints,
     with_urdf,
 )
+from cbfgen.problem.reading.load_sensors import check_revealed, load_outputs, load_sensors
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.reading.wraps import check_wraps
@@ -56,7 +60,15 @@ MAX_CONES = 8192
 FEW_CONES = 64
 MAX_CHARACTERS = 200_000
 MAX_COMPARISONS = 256
-LIMITS = {"states": 32, "signals": 1024, "inputs": 12, "regions": 32, "barriers": 2048, "goals": 64}
+LIMITS = {
+    "states": 32,
+    "signals": 1024,
+    "inputs": 12,
+    "outputs": 32,
+    "regions": 32,
+    "barriers": 2048,
+    "goals": 64,
+}
 
 
 def load_problem(source: ProblemSource) -> Problem:
@@ -105,7 +117,9 @@ def build_problem(document: Document) -> Problem:
     flow = Flow(states, signals, rows, load_rates(scope, file), document.lower_errors)
     regions = _regions(scope, file, states + signals)
     goals = tuple(goal for item in file.goals.items() for goal in load_certificates(scope, flow, *item))
-    singles, families = _barriers(scope, file, flow, regions, robot)
+    outputs = load_outputs(scope, file, inputs, regions)
+    sensors = load_sensors(scope, file, states + outputs.variables, dt)
+    singles, families = _barriers(scope, file, flow, outputs, robot)
     barriers = singles + tuple(member for family in families for member in family.members)
     _check_cones(document, file, regions, len(barriers))
     _check_names(document, goals + barriers)
@@ -116,7 +130,7 @@ def build_problem(document: Document) -> Problem:
     fallback, fallback_law = load_fallback(scope, file, states + signals, inputs)
     if robot is not None and robot.table.cost == "inertia":
         cost = robot.inertia_cost(scope, file, states, cost)
-    constraints = load_constraints(scope, file, inputs, regions, cost)
+    constraints = load_constraints(scope, file, inputs, regions, cost, _at_once(singles, outputs, flow, dt))
     _check_rates(document, flow, stated, families)
     problem = Problem(
         source=document.source,
@@ -141,9 +155,12 @@ def build_problem(document: Document) -> Problem:
         if file.online is None
         else load_online(scope, file.online, [u.name for u in inputs], list(file.barriers), dt),
         log=file.log,
-        plant=load_plant(constants, file, file.plant, flow, inputs, regions.names, robot)
+        plant=load_plant(constants, file, file.plant, flow, inputs, outputs, sensors, robot)
         if file.plant
         else None,
+        outputs=outputs,
+        sensors=sensors,
+        output_errors=document.output_errors,
         families=families,
         robot=robot.model if robot else None,
         joints=joint_names(robot),
@@ -152,15 +169,36 @@ def build_problem(document: Document) -> Problem:
         automatic_rates={
             barrier.name: document.derived_alphas.get(barrier.name, ())
             for barrier in stated
-            if is_automatic(scope, file.barriers[barrier.table])
+            if is_automatic(scope, file.barriers[barrier.table]) and not barrier.is_idle
         },
         is_format_1=document.is_format_1,
         remainders=remainders,
         backup=load_backup(scope, file.backup, inputs, barriers, dt),
         lower_errors=document.lower_errors,
     )
+    if sensors:
+        check_revealed(scope, problem)
+    stated, singles = (tuple(one for one in group if not one.is_idle) for group in (stated, singles))
     found = [*form_warnings(stated, flow, dt), *behaviour_warnings(singles, flow, inputs)]
-    return replace(problem, findings=ranked([*found, *fallback_warnings(constraints, problem.fallback_at)]))
+    return replace(
+        problem, findings=ranked([*found, *fallback_warnings(constraints.stated, problem.fallback_at)])
+    )
+
+
+def _at_once(barriers: Sequence[Certificate], outputs: Outputs, flow: Flow, dt: float) -> list[Rule]:
+    """The constraints that keep barriers on outputs which an input moves at once."""
+    return [
+        Rule(
+            ("barriers", barrier.table, "h"),
+            f"{barrier.name} (at once {number})",
+            f"{barrier.text} >= 0",
+            Positive(h, False),
+            regions,
+            k,
+        )
+        for k, barrier in enumerate(barriers)
+        for number, (h, regions) in enumerate(rules_of(barrier, outputs, flow, dt), 1)
+    ]
 
 
 def _check_rates(
@@ -182,21 +220,21 @@ def _check_rates(
 
 
 def _barriers(
-    scope: Scope, file: ProblemFile, flow: Flow, regions: Regions, robot: LoadedRobot | None
+    scope: Scope, file: ProblemFile, flow: Flow, outputs: Outputs, robot: LoadedRobot | None
 ) -> tuple[tuple[Certificate, ...], tuple[Family, ...]]:
     """Those that stand alone, and the families. They are counted first, since too many would take long to derive."""
     groups = load_groups(scope, file, flow, robot)
     _check_cones(
         scope.document,
         file,
-        regions,
+        outputs.regions,
         sum(family_size(scope, *item, groups) for item in file.barriers.items()),
     )
     singles = tuple(
         piece
         for name, table in file.barriers.items()
         if not table.each
-        for piece in load_certificates(scope, flow, name, table)
+        for piece in load_certificates(scope, flow, name, table, outputs)
     )
     families = tuple(
         family
@@ -210,8 +248,17 @@ def _barriers(
 def rederived(
     problem: Problem, alphas: Mapping[str, Sequence[str]], errors: Mapping[str, LowerError]
 ) -> Problem:
-    """The problem with what a fit adds to its barriers: `automatic_rates` and `lower_errors`. Its channels stay."""
-    document = Document(problem.source, dict(problem.definition), derived_alphas=alphas, lower_errors=errors)
+    """The problem with what a fit adds to its barriers: `automatic_rates`, `lower_errors` and its own `output_errors`.
+
+    Its channels stay.
+    """
+    document = Document(
+        problem.source,
+        dict(problem.definition),
+        derived_alphas=alphas,
+        lower_errors=errors,
+        output_errors=problem.output_errors,
+    )
     return replace(build_problem(document), channels=problem.channels)
 
 
@@ -272,7 +319,7 @@ def _check_counts(document: Document, file: ProblemFile) -> None:
 def _declared(document: Document, file: ProblemFile) -> set[str]:
     points = file.robot.points if file.robot else ()
     values: dict[str, Collection[str]] = {
-        table: getattr(file, table) for table in ("parameters", "states", "signals", "inputs")
+        table: getattr(file, table) for table in ("parameters", "states", "signals", "inputs", "outputs")
     }
     values |= {
         "robot.points": [f"{name}_{axis}" for name in points for axis in "xyz"],

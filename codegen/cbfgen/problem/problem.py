@@ -16,8 +16,10 @@ from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
 from cbfgen.problem.constraints import Constraints
 from cbfgen.problem.log_settings import LogSettings
+from cbfgen.problem.outputs import OutputError, Outputs
 from cbfgen.problem.regions import Regions
 from cbfgen.problem.robot.rigid_bodies import Robot
+from cbfgen.problem.sensors import Revealing, Sensor, SimulatedSensor
 from cbfgen.problem.variables import Variable, wrap
 
 
@@ -71,12 +73,16 @@ class Plant:
     reference: tuple[sp.Expr, ...]
     signals: tuple[sp.Expr, ...]
     noise: tuple[float, ...]
-    """Standard deviation, for each state and signal."""
+    """Standard deviation, for each state, signal and output."""
     delay: tuple[float, ...]
     lag: tuple[float, ...]
     """The actuator's dead time and time constant in seconds, for each input."""
     dynamics: tuple[tuple[sp.Expr, ...], ...]
     """For each region, the derivative of each state."""
+    outputs: tuple[tuple[sp.Expr, ...], ...]
+    """For each region, each output."""
+    sensors: Mapping[str, SimulatedSensor]
+    """By state and output."""
     scene: Mapping[str, tuple[sp.Expr, ...]]
     """For pictures: where each body is, along a line or in a plane."""
 
@@ -108,6 +114,10 @@ class Problem:
     online: Online | None
     log: LogSettings
     plant: Plant | None
+    outputs: Outputs
+    sensors: tuple[Sensor, ...] = ()
+    """Empty where every state is measured, as it is and in every period."""
+    output_errors: Mapping[str, Sequence[OutputError]] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     robot: Robot | None = None
     joints: Mapping[str, str] = field(default_factory=dict)
@@ -139,6 +149,33 @@ class Problem:
     def variables(self) -> tuple[Variable, ...]:
         """The entries of x."""
         return self.states + self.signals
+
+    @property
+    def measured(self) -> tuple[Variable, ...]:
+        """The entries of the online step's x."""
+        return (tuple(sensor.variable for sensor in self.sensors) or self.states) + self.signals
+
+    @cached_property
+    def derivatives(self) -> list[sp.Expr]:
+        """Of the states, by the nominal model, in x and u."""
+        y = [sp.S.One, *(u.symbol for u in self.inputs)]
+        affine = [
+            sp.Add(*(term * entry for term, entry in zip(row, y, strict=True))) for row in self.dynamics
+        ]
+        return [one + rest for one, rest in zip(affine, self.remainders, strict=False)] or affine
+
+    @cached_property
+    def revealing(self) -> Revealing:
+        return Revealing(self.derivatives, self.outputs)
+
+    def heights(self, x: Array, outputs: Array) -> Array:
+        """Each barrier's h as it is stated, where the outputs have these values."""
+        return self._heights(np.concatenate([x, outputs], axis=-1))
+
+    @cached_property
+    def _heights(self) -> Evaluator:
+        stated = [barrier.outputs.h if barrier.outputs else barrier.levels[0] for barrier in self.barriers]
+        return vectorised(stated, [one.symbol for one in self.variables + self.outputs.variables])
 
     @cached_property
     def flow(self) -> Flow:

@@ -102,6 +102,16 @@ def find_drift(
     return [found[key] for key in sorted(found)], bool(could_show)
 
 
+def lasting_misses(missed: Mask, block: Indices, series: int) -> int | None:
+    """The first sample of a stretch with more misses than chance explains, in one of so many `series`."""
+    evidence, first, _ = _strongest(_miss_payoff(np.bincount(block, weights=missed) / np.bincount(block)))
+    return (
+        int(np.flatnonzero(missed & (block >= first))[0])
+        if evidence >= np.log(series * (block[-1] + 1) / _RISK)
+        else None
+    )
+
+
 def _series(trained: Sequence[Errors], new: Sequence[Errors], noise: Array) -> _Series:
     typical = rms(np.vstack([errors.measured for errors in trained or new]))
     scores = [errors.error / np.sqrt(errors.latent + errors.noise) for errors in trained]

@@ -1,14 +1,14 @@
 """A bundle judged on logs that it was not trained on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cbfgen.errors import LogError
 from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.mismatch import mismatches, watched_quantities
-from cbfgen.learning.actuator import acting_runs
+from cbfgen.fitting.prepared import prepared_as_before
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
 from cbfgen.learning.labels.labels import one_step, windowed
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
@@ -18,6 +18,7 @@ from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import Errors, held_out_errors, new_errors
 from cbfgen.reporting.drift import Drift, find_drift
+from cbfgen.reporting.outputs import OutputAccuracy, OutputDrift, judge_outputs
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,14 @@ class Judgement:
     drifts: list[Drift]
     could_show_drift: bool
     findings: list[Finding]
+    outputs: dict[str, dict[str, OutputAccuracy]]
+    output_drifts: list[OutputDrift]
 
 
 def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     problem = model.problem
-    acting = acting_runs(problem, runs, model.actuators)
+    acting = prepared_as_before(model, runs)
+    runs = [replace(run, x=own.x) for run, own in zip(runs, acting, strict=True)]
     steps = one_step(problem, acting, watched_quantities(problem))
     window = model.figures.get("window", problem.learning.window)
     window = choose_window(problem, steps) if window is None else window
@@ -59,4 +63,6 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     findings = [noted(text, run.source) for run in runs for text in run.warnings]
     findings += mismatches(problem, runs, steps, labels, window, noise)
     counts = np.bincount(labels.region, minlength=len(errors)).tolist()
-    return Judgement(runs, window, counts, errors, drifts, could_show, findings)
+    return Judgement(
+        runs, window, counts, errors, drifts, could_show, findings, *judge_outputs(model, acting)
+    )

@@ -7,10 +7,12 @@ from typing import TypedDict
 from cbfgen.checking.verify import Verification
 from cbfgen.files import to_json
 from cbfgen.findings import as_warnings
+from cbfgen.learning.fit_summary import OutputSummary
 from cbfgen.learning.model import Model
 from cbfgen.reporting.accuracy import Accuracy, Errors, accuracy
 from cbfgen.reporting.evidence import Evidence, FeasibleShares, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
+from cbfgen.reporting.outputs import OutputAccuracy
 from cbfgen.reporting.verdict import Verdict, verdict_of
 from cbfgen.trying.verdict import TrialResult
 
@@ -41,6 +43,7 @@ class DriftResult(TypedDict):
 
 class NewLogs(SampleCounts):
     regions: dict[str, RegionAccuracy]
+    outputs: dict[str, dict[str, OutputAccuracy]]
     drift: list[DriftResult]
 
 
@@ -52,6 +55,7 @@ class ReportResult(TypedDict):
     report: str
     """The page's path."""
     regions: dict[str, TrainedRegion]
+    outputs: dict[str, dict[str, OutputSummary]]
     new_logs: NewLogs | None
     verification: Verification
     trial: TrialResult | None
@@ -68,6 +72,7 @@ def result_of(found: Evidence, path: Path) -> ReportResult:
         "reasons": [{"finding": finding, "cure": cure} for finding, cure in reasons],
         "report": str(path),
         "regions": _trained(found, model) if model else {},
+        "outputs": model.figures.get("outputs", {}) if model else {},
         "new_logs": _judged(counts, model, judgement) if model and judgement and counts else None,
         "verification": found.verification,
         "trial": found.tried.result if found.tried else None,
@@ -91,20 +96,17 @@ def _trained(found: Evidence, model: Model) -> dict[str, TrainedRegion]:
 
 def _judged(counts: SampleCounts, model: Model, judgement: Judgement) -> NewLogs:
     names = model.problem.regions.names
+    drifts = [(one.region, model.problem.channels[one.channel].name, one.start) for one in judgement.drifts]
     return {
         **counts,
         "regions": {
             name: {"labels": count, "channels": _channels(model, errors)}
             for name, count, errors in zip(names, judgement.labels, judgement.errors, strict=True)
         },
+        "outputs": judgement.outputs,
         "drift": [
-            {
-                "region": names[drift.region],
-                "channel": model.problem.channels[drift.channel].name,
-                "log": judgement.runs[drift.start[0]].source,
-                "time": drift.start[1],
-            }
-            for drift in judgement.drifts
+            {"region": names[region], "channel": name, "log": judgement.runs[run].source, "time": time}
+            for region, name, (run, time) in [*drifts, *judgement.output_drifts]
         ],
     }
 

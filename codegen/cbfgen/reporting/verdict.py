@@ -61,6 +61,13 @@ def _as_reason(finding: Finding) -> Reason:
 
 def _drifts(model: Model, judgement: Judgement) -> Iterator[Reason]:
     problem, drifts = model.problem, judgement.drifts
+    for region, name, (run, time) in judgement.output_drifts:
+        yield (
+            f"In '{problem.regions.names[region]}', the output '{name}' leaves its band, from {time:.4g} s of "
+            f"{judgement.runs[run].source}. Chance and sensor noise do not explain that.",
+            "Look for a changed machine or a failing sensor. If the change is lasting, build again from logs taken "
+            "after it.",
+        )
     if not drifts:
         return
     run, time = min(drift.start for drift in drifts)

@@ -22,6 +22,11 @@ class SimulatedActuator:
         self._lag, self._rest, self._acting = lag, rest, rest
         self._commands: deque[Array] = deque(maxlen=min(int(self._periods.max()) + 2, 2**31))
 
+    @property
+    def acting(self) -> Array:
+        """At the end of the last period."""
+        return self._acting
+
     def pieces(self, t: float, u: Array) -> Iterator[tuple[float, float, Acting]]:
         """Give the command `u` at time t. Yields the start, length and input of each smooth piece of the period."""
         self._commands.appendleft(np.array(u, dtype=float))

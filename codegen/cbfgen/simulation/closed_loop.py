@@ -15,7 +15,8 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.outcome import FALLBACK_STATUSES, MOST_FALLBACK_SHARE, Outcome, find_stall
 from cbfgen.simulation.plant import Simulator
-from cbfgen.trying.run_log import RunLog
+from cbfgen.trying.run_log import RunLog, on_the_bench
+from cbfgen.trying.sensing import Sensing
 from cbfgen_runtime import Filter, OnlineResult, Status
 from cbfgen_runtime.filter import for_new_run
 
@@ -24,6 +25,8 @@ Controller = Callable[[float, Array, Array], tuple[Array, int]]
 
 # h counts as violated below minus this share of its size, so that the integrator's own error does not.
 VIOLATION = 1e-9
+# An estimator has settled after this many samples of its slowest sensor.
+_SETTLING_SAMPLES = 10
 
 
 class Sample(NamedTuple):
@@ -31,6 +34,7 @@ class Sample(NamedTuple):
     x: Array
     """The truth."""
     measured: Array
+    """What the controller was given: `Problem.measured`."""
     u_ref: Array
     u: Array
     status: int
@@ -38,6 +42,10 @@ class Sample(NamedTuple):
     """Each barrier's true value; its least at a border crossing since the last sample, if that is lower."""
     region: int
     is_unsafe: bool
+    bench: Array
+    """The readings of the outputs that are no sensors."""
+    is_in_doubt: bool
+    """Whether an estimator is still starting, or a sensor is at fault. No more data would give it a safe input."""
 
 
 @dataclass(frozen=True)
@@ -75,12 +83,24 @@ class Trajectory:
 
     def as_run(self, source: str) -> Run:
         """What the sensors logged."""
+        problem, measured, count = self.problem, self["measured"], len(self.problem.sensors)
+        readings = dict(zip((one.name for one in on_the_bench(problem)), self["bench"].T, strict=True))
+        readings |= {sensor.name: values for sensor, values in zip(problem.sensors, measured.T, strict=False)}
+        rows = np.flatnonzero(np.isfinite(measured[:, count:]).all(axis=1))
+        x = np.hstack(
+            [np.full((len(measured), len(problem.states) * bool(count)), np.nan), measured[:, count:]]
+        )
         return Run(
-            source, self["time"], self["measured"], self["u"], np.ones(len(self.samples) - 1, dtype=bool)
+            source,
+            self["time"][rows],
+            x[rows],
+            self["u"][rows],
+            np.diff(rows) == 1,
+            readings={name: own[rows] for name, own in readings.items()},
         )
 
     def write(self, path: Path) -> None:
-        fields = ("time", "measured", "u", "u_ref", "h", "status", "region")
+        fields = ("time", "measured", "u", "bench", "u_ref", "h", "status", "region")
         RunLog(self.problem, *(self[field] for field in fields)).write(path)
 
 
@@ -114,12 +134,11 @@ def drive(
 ) -> Iterator[Sample]:
     """A sample at every step of [plant], its end included. It ends early if the state stops being finite.
 
-    `noise` replaces the sensors' standard deviations, and `delay` adds to the actuator's dead time.
+    `noise` replaces `Plant.noise`, and `delay` adds to the actuator's dead time.
     """
     problem, actuator = simulator.problem, simulator.actuator(delay)
     deviations = np.array(simulator.setting.noise) if noise is None else noise
-    barriers = problem.evaluator([barrier.levels[0] for barrier in problem.barriers])
-    random = np.random.default_rng(seed)
+    random, sensors = np.random.default_rng(seed), _Sensors(simulator, deviations, seed)
     visited = [wrap(problem.states, np.array(simulator.setting.start))]
     size = np.zeros(len(problem.barriers))
     for step in range(steps_of(problem) + 1):
@@ -129,18 +148,62 @@ def drive(
             if step == 0:
                 raise CbfgenError(f"{problem.source}: plant.signals: a signal is undefined at the start.")
             return
-        measured = wrap(problem.variables, x + deviations * random.standard_normal(len(x)))
-        u_ref = simulator.reference(t, measured)
+        noisy = wrap(problem.variables, x + deviations[: len(x)] * random.standard_normal(len(x)))
+        measured, bench = sensors.read(noisy, simulator.outputs(t, x, actuator.acting))
+        u_ref = simulator.reference(t, noisy)
         u, status = controller(t, measured, u_ref)
-        h = np.min([barriers(np.append(states, x[len(states) :])) for states in visited], axis=0)
+        points = [np.append(states, x[len(states) :]) for states in visited]
+        h = np.min([problem.heights(at, simulator.outputs(t, at, actuator.acting)) for at in points], axis=0)
         size = np.fmax(size, np.abs(h))
         yield Sample(
-            t, x, measured, u_ref, u, status, h, simulator.region(x), not (h >= -VIOLATION * size).all()
+            t,
+            x,
+            measured,
+            u_ref,
+            u,
+            status,
+            h,
+            simulator.region(x),
+            not (h >= -VIOLATION * size).all(),
+            bench,
+            sensors.is_in_doubt(t),
         )
         states, visited = visited[-1], []
         for start, span, acting in actuator.pieces(t, u):
             visited += simulator.advance(start, span, states, acting)
             states = visited[-1]
+
+
+class _Sensors:
+    def __init__(self, simulator: Simulator, deviations: Array, seed: int) -> None:
+        problem = simulator.problem
+        measurable, self._count = problem.states + problem.outputs.variables, len(problem.states)
+        self._sensing = Sensing(
+            measurable, list(simulator.setting.sensors.values()), problem.dt, np.zeros(1), seed
+        )
+        self._noise, self._random = deviations[len(problem.variables) :], np.random.default_rng([seed, 2])
+        self._places = [
+            [(measurable + problem.signals).index(one) for one in own]
+            for own in (problem.measured, on_the_bench(problem))
+        ]
+
+        own = [simulator.setting.sensors[sensor.name] for sensor in problem.sensors]
+        settling = _SETTLING_SAMPLES * max(
+            (max(one.period, problem.dt) + one.delay for one in own), default=0.0
+        )
+        spans = [(0.0, 0.0), *(span for one in own for span in (one.silent, one.frozen) if span)]
+        self._doubtful = [(first, last + settling) for first, last in spans]
+
+    def is_in_doubt(self, t: float) -> bool:
+        return any(first <= t < last for first, last in self._doubtful)
+
+    def read(self, x: Array, outputs: Array) -> tuple[Array, Array]:
+        """What the controller is given, and what only the log has. `x` has its noise already."""
+        values = np.append(
+            x[: self._count], outputs + self._noise * self._random.standard_normal(len(outputs))
+        )
+        readings = np.append(self._sensing.read(values[None])[0], x[self._count :])
+        return readings[self._places[0]], readings[self._places[1]]
 
 
 class InfeasibleStep(Explanation):

@@ -83,6 +83,11 @@ def compare(
             f"{problem.source}: compare is the paper's experiment, whose oracle needs a rate for every barrier, and "
             f"'{problem.barriers[problem.plain_barriers[0]].table}' has none. Give it one, or use `cbfgen learn`."
         )
+    if problem.sensors or problem.outputs:
+        raise ProblemError(
+            f"{problem.source}: compare is the paper's experiment, whose oracle takes every state as measured and has "
+            "no outputs. Remove [sensors] and [outputs], or use `cbfgen learn`."
+        )
     for name in states:
         variable_index(problem, name, "--state")
     check_replaceable(folder / "compare.json", b'"controllers"', "an earlier comparison")

@@ -211,7 +211,7 @@ def _until_it_ends(
     samples, stuck_at = [], None
     for step, sample in enumerate(run):
         samples.append(sample)
-        if stuck_at is None and sample.status in _STUCK:
+        if stuck_at is None and sample.status in _STUCK and not sample.is_in_doubt:
             stuck_at = step
         is_done = stuck_at is not None and (stuck_at > explored or step >= stuck_at + patience)
         if sample.is_unsafe or (is_done and earlier):
@@ -235,6 +235,8 @@ class _Explorer:
             if isinstance(learned, OnlineFilter)
             else learned.step(x, u_ref)
         )
+        if (estimate := getattr(result, "estimate", None)) is not None:
+            x = np.append(estimate, x[len(self.model.problem.sensors) :])
         self.applied = self._explore(x, u_ref) if result.status == Status.INFEASIBLE else result.u
         return self.applied, result.status
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from cbfgen.arrays import Array, Indices
@@ -58,6 +59,12 @@ class Simulator:
         if len(slope) != len(self.problem.states):
             raise CbfgenError(f"the plant returned {len(slope)} derivatives; return one for each state.")
         return slope
+
+    def outputs(self, t: float, x: Array, u: Array) -> Array:
+        """Their true values, where `u` acts."""
+        if not self.problem.outputs:
+            return np.zeros(0)
+        return self._outputs[self.region(x)](np.concatenate(((t,), x, u)))
 
     def actuator(self, later: float = 0.0) -> SimulatedActuator:
         """The actuator of [plant], at zero. With `later` seconds of further delay, it starts at the fallback."""
@@ -167,5 +174,12 @@ class Simulator:
 
     @cached_property
     def _truths(self) -> list[Evaluator]:
-        symbols = [self.setting.time, *(v.symbol for v in self.problem.variables + self.problem.inputs)]
-        return [vectorised(derivatives, symbols) for derivatives in self.setting.dynamics]
+        return [vectorised(derivatives, self._symbols) for derivatives in self.setting.dynamics]
+
+    @cached_property
+    def _outputs(self) -> list[Evaluator]:
+        return [vectorised(outputs, self._symbols) for outputs in self.setting.outputs]
+
+    @property
+    def _symbols(self) -> list[sp.Symbol]:
+        return [self.setting.time, *(v.symbol for v in self.problem.variables + self.problem.inputs)]

@@ -46,7 +46,8 @@ def simulate(
 
         save_animation({"filter": trajectory}, Path(animation))
     found = cause_of_run(subject, simulator, trajectory, seed)
-    why, stuck = found and explained(found), trajectory["time"][trajectory["status"] == Status.INFEASIBLE]
+    is_stuck = (trajectory["status"] == Status.INFEASIBLE) & ~trajectory["is_in_doubt"]
+    why, stuck = found and explained(found), trajectory["time"][is_stuck]
     return {
         **trajectory.outcome(),
         "off_model_steps": controller.off_model_steps,

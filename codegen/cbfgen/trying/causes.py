@@ -29,6 +29,8 @@ class Stage:
 
     subject: Subject
     has_noise: bool = True
+    has_faults: bool = True
+    """Of the sensors."""
     has_lag: bool = True
     has_error: bool = True
     """Whether the machine departs from the learned mean."""
@@ -51,6 +53,7 @@ class Case(NamedTuple):
     actuators: Sequence[Actuator] = ()
     is_plant: bool = False
     """Whether the machine is a simulated truth, and not one from within the band."""
+    has_faults: bool = False
 
 
 class _Removal(NamedTuple):
@@ -88,6 +91,8 @@ def diagnose(case: Case) -> Diagnosis:
 def _removals(case: Case) -> Iterator[_Removal]:
     model, own = case.subject.model, [case.table]
     problem = model.problem
+    if case.has_faults:
+        yield _Removal(Diagnosis("sensors", own), {"has_faults": False})
     if case.is_noisy:
         yield _Removal(Diagnosis("noise", own), {"has_noise": False})
     # Without [online] the labels do not allow for a slow actuator, and that is what makes their band wide.
@@ -142,6 +147,7 @@ def cause_in_words(found: Diagnosis) -> str:
         "constraint": f"the constraint{several} {named(found.constraints)}: the limits alone would leave a safe input",
         "conflict": f"that the barriers conflict over time: '{found.barriers[0]}' can be kept alone, but not together "
         f"with {named(found.barriers[1:])}",
+        "sensors": "a sensor that is late, slow or at fault, by more than the filter can allow for",
         "horizon": "the horizon: the filter does not look far enough ahead",
         "model": "the model: the plant is further from it than the filter allows for",
         "actuator": "the actuator: the filter brakes too late for what the inputs can do within their limits",
@@ -158,6 +164,7 @@ def direction_of(found: Diagnosis) -> str:
         "slew": "Let the filter act earlier, or let the input change faster.",
         "constraint": "Let the filter act earlier, or loosen the constraint.",
         "conflict": "Move the barriers further apart.",
+        "sensors": "Name the sensors under [sensors]. If they are, add one that can stand in, or shorten its timeout.",
         "horizon": "Let the filter look further ahead.",
         "model": "Log the machine in runs like this one, and build from those logs.",
         "actuator": "Let the filter act earlier, or widen the inputs' limits.",

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.design.backup.trials import in_trial_slots
-from cbfgen.design.expected import expected_actuators, expected_noise, response_time
+from cbfgen.design.expected import expected_actuators, expected_noise, expected_sensors, response_time
 from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.algebra.graph import column, forward_jacobian, graph_size
@@ -38,6 +38,7 @@ class Course:
         problem = self.problem = model.problem
         self.model, self.nominal, self.count = model, Dynamics(problem), len(problem.states)
         self.noise, self.actuators = expected_noise(model), expected_actuators(model)
+        self.sensors = expected_sensors(model)
         self.heights = problem.evaluator([barrier.levels[0] for barrier in problem.barriers])
         self.inside = self._states_inside()
         """States of the operating range at which every h is non-negative."""

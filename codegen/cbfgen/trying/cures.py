@@ -64,7 +64,7 @@ def find_cure(trial: Trial, cause: Cause, tables: Sequence[str], runs: Sequence[
             and again.course.model.backup
             and not trial.course.model.backup
         ):
-            changes = [*changes, _further(again)]
+            changes = [_further(again), *changes]
             again = _tried(trial, changes, runs)
         if again is None:
             continue

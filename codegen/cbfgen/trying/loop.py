@@ -9,12 +9,14 @@ import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.learning.actuator import Actuator
+from cbfgen.problem.sensors import SimulatedSensor
 from cbfgen.problem.variables import wrap
 from cbfgen.trying.course import Course
 from cbfgen.trying.driver import Driver
 from cbfgen.trying.fleet import Fleet, Subject
 from cbfgen.trying.machines import Actuators, Machines
-from cbfgen.trying.plans import CLEARANCE, Plans, settled_input
+from cbfgen.trying.plans import CLEARANCE, Kind, Plans, settled_input
+from cbfgen.trying.sensing import Sensing
 from cbfgen_runtime import Status
 
 # A run is unsafe below minus this share of a barrier's usual h. Less than that is the integration's own error, or the
@@ -27,6 +29,8 @@ _BEYOND, _FURTHEST = 0.02, 0.5
 # The band and the driver's aim are found anew after this many periods.
 _REFRESH = 8
 _NOISE_ROWS, _NOISE_STRIDE = 4099, 613
+# A fault begins within this share of a run.
+_LATEST_FAULT = 0.6
 
 
 class Hardships(NamedTuple):
@@ -34,6 +38,7 @@ class Hardships(NamedTuple):
 
     noise: Array
     actuators: Sequence[Actuator]
+    sensors: Sequence[SimulatedSensor]
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Runs:
     """The first axis is the period, and the second the run. After a run's end its status is 0."""
 
     x: Array
+    outputs: Array
     u_ref: Array
     u: Array
     status: Indices
@@ -84,12 +90,19 @@ def drive(
 ) -> Runs:
     """By default with the course's hardships, and judged on the barriers of all `tables`."""
     problem, count, periods = course.problem, len(plans), course.periods
-    deviations, actuators = hardships or Hardships(course.noise, course.actuators)
+    deviations, actuators, sensors = hardships or Hardships(course.noise, course.actuators, course.sensors)
     x, is_running = plans.start, np.ones(count, dtype=bool)
     u = settled_input(course, subject.compiled(), x)[0]
     fleet, line = Fleet(subject, u), Actuators(actuators, problem.dt, u, periods)
     driver, machines = Driver(course, plans), Machines(course, plans)
-    noise = deviations * np.random.default_rng(0).standard_normal((_NOISE_ROWS, len(deviations)))
+    instruments, acting = _Instruments(course, plans, deviations, sensors), u
+    if sensors:
+        before = x - problem.dt * machines.mean_at(x, u)
+        fleet.know(
+            subject.model,
+            before[:, : course.count],
+            instruments.exact(x, machines.outputs(x, u))[:, : len(sensors)],
+        )
     spans, excused = (
         np.array([variable.span for variable in problem.variables]),
         _excused(course, plans, tables),
@@ -102,6 +115,7 @@ def drive(
 
     runs = Runs(
         np.zeros((periods, *x.shape)),
+        np.zeros((periods, count, len(problem.outputs))),
         np.zeros((periods, *u.shape)),
         np.zeros((periods, *u.shape)),
         np.zeros((periods, count), dtype=np.intp),
@@ -119,15 +133,18 @@ def drive(
             wanted = driver.wanted(k)
             wanted = driver.within_range(x, wanted, machines.slope(x, course.centre + course.half * wanted))
             runs.x[k], runs.u_ref[k] = x, course.centre + course.half * wanted
-            measured = x + noise[(plans.seed * _NOISE_STRIDE + k) % _NOISE_ROWS]
+            runs.outputs[k] = machines.outputs(x, acting)
+            measured = instruments.read(k, x, runs.outputs[k])
             runs.u[k], runs.status[k] = fleet.step(measured, runs.u_ref[k], is_running)
-            rooms = np.nan_to_num(course.heights(x) / course.scales, nan=-_DEEPEST) + excused
+            rooms = (
+                np.nan_to_num(problem.heights(x, runs.outputs[k]) / course.scales, nan=-_DEEPEST) + excused
+            )
             runs.nearest[k], room = rooms.argmin(axis=1), rooms.min(axis=1)
             # A run that strayed from the operating range is judged again once it is back, as if it began there.
             has_strayed &= (stray(x) > 0).any(axis=1) | (runs.status[k] <= 0) | (room < CLEARANCE)
             runs.room[k] = np.where(is_running & ~has_strayed, room, np.inf)
 
-            moved, runs.is_near_logs[k] = machines.advance(x, line.take(runs.u[k]))
+            moved, runs.is_near_logs[k] = machines.advance(x, acting := line.take(runs.u[k]))
             # It has not strayed if the filter has lost control, unless that is for want of logs.
             beyond = stray(moved)
             has_strayed |= (beyond > _BEYOND).any(axis=1) & ((runs.status[k] > 0) | ~runs.is_near_logs[k])
@@ -138,6 +155,41 @@ def drive(
             change = np.where(is_running[:, None], moved - x, 0)
             x = wrap(problem.variables, x + change)
     return runs
+
+
+class _Instruments:
+    """What the filter is given. A fault of [plant] comes at another time in each run, and never in one that rests."""
+
+    def __init__(
+        self, course: Course, plans: Plans, deviations: Array, sensors: Sequence[SimulatedSensor]
+    ) -> None:
+        problem, self._seeds = course.problem, plans.seed
+        everything = problem.variables + problem.outputs.variables
+        self._places, self._count = [everything.index(one) for one in problem.measured], len(sensors)
+        if sensors:
+            deviations = np.append([one.noise for one in sensors], deviations[course.count :])
+        self._noise = deviations * np.random.default_rng(0).standard_normal((_NOISE_ROWS, len(deviations)))
+        onsets = [span[0] for one in sensors for span in (one.silent, one.frozen) if span]
+        first = min([*onsets, *(one.reset for one in sensors if one.reset is not None)], default=0.0)
+        leads = (
+            first
+            - course.periods
+            * problem.dt
+            * _LATEST_FAULT
+            * (plans.seed * _NOISE_STRIDE % _NOISE_ROWS)
+            / _NOISE_ROWS
+        )
+        leads = np.where(plans.kind == Kind.REST, -np.inf, leads - problem.dt)
+        self._sensing = Sensing(problem.measured[: len(sensors)], sensors, problem.dt, leads, seed=0)
+
+    def exact(self, x: Array, outputs: Array) -> Array:
+        return np.hstack([x, outputs])[:, self._places]
+
+    def read(self, period: int, x: Array, outputs: Array) -> Array:
+        values = self.exact(x, outputs) + self._noise[(self._seeds * _NOISE_STRIDE + period) % _NOISE_ROWS]
+        if self._count:
+            values[:, : self._count] = self._sensing.read(values[:, : self._count].copy())
+        return values
 
 
 def _excused(course: Course, plans: Plans, tables: Collection[str] | None) -> Array:

@@ -10,7 +10,7 @@ from cbfgen.learning.actuator import Actuator, lag_factors
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.algebra.numeric import runge_kutta
 from cbfgen.trying.course import Course
-from cbfgen.trying.plans import Plans
+from cbfgen.trying.plans import MOST_ERROR, Plans
 
 # Far from the logs the band admits any machine, even one that the inputs cannot move. So an error is at most this many
 # times the band that this share of the logged samples have.
@@ -51,6 +51,17 @@ class Machines:
     def slope(self, x: Array, u: Array) -> Array:
         """On the mean."""
         return self.course.nominal.mean(x, u) + np.einsum("nki,ni->nk", self.learned, with_one(u))
+
+    def mean_at(self, x: Array, u: Array) -> Array:
+        self.follow_mean(x)
+        return self.slope(x, u)
+
+    def outputs(self, x: Array, u: Array) -> Array:
+        """Each is off by most of its band, to the side to which the machine errs."""
+        outputs = self.course.problem.outputs
+        return outputs.mean(x, u) + MOST_ERROR * np.sign(
+            self.error.sum(axis=1, keepdims=True)
+        ) * outputs.band(x, u)
 
     def advance(self, x: Array, u: Array) -> tuple[Array, Mask]:
         """The states a period on, and whether each machine was near its logs."""

@@ -15,7 +15,7 @@ from cbfgen_runtime import Filter
 
 HELD_VALUES = 16
 # A machine's error is at most this share of the band, which is evaluated only now and then.
-_MOST_ERROR = 0.9
+MOST_ERROR = 0.9
 # A start has at least this share of each barrier's usual h, since the online step must first gain its margin.
 CLEARANCE = 0.05
 # A start at the edge of what is admitted lies this share of the way there.
@@ -168,11 +168,8 @@ def varied(course: Course, compiled: Filter, parents: Plans, count: int, seed: i
 
 def _within_band(course: Course, error: Array) -> Array:
     """A barrier's band is the root of the sum of the states' squares, so their shares lie within a ball."""
-    if not course.problem.online and any(map(response_time, course.actuators)):
-        # The labels then do not allow for the slow actuator, which is most of their band. The machines have it already.
-        return 0 * error
     error = error * np.isin(np.arange(course.count), course.problem.gps.states or course.driven)
-    return error / np.maximum(np.linalg.norm(error, axis=1, keepdims=True) / _MOST_ERROR, 1)
+    return error / np.maximum(np.linalg.norm(error, axis=1, keepdims=True) / MOST_ERROR, 1)
 
 
 def _near_the_edge(course: Course, compiled: Filter, x: Array) -> Array:

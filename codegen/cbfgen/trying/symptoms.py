@@ -1,6 +1,7 @@
 """What can be wrong with a trial, and its failing runs as a case for the diagnosis."""
 
 from collections import Counter
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -49,7 +50,11 @@ def symptom_of(trial: Trial) -> Symptom | None:
 
 def replayed(course: Course, plans: Plans, stage: Stage, table: str) -> Runs:
     at_once = [Actuator(delay=0.0, lag=0.0)] * len(course.actuators)
-    hardships = Hardships(course.noise * stage.has_noise, course.actuators if stage.has_lag else at_once)
+    sensors = [one if stage.has_faults else one.without_faults() for one in course.sensors]
+    sensors = [one if stage.has_noise else replace(one, noise=0.0, resolution=0.0) for one in sensors]
+    hardships = Hardships(
+        course.noise * stage.has_noise, course.actuators if stage.has_lag else at_once, sensors
+    )
     return drive(course, stage.subject, plans if stage.has_error else plans.on_the_mean(), hardships, [table])
 
 
@@ -70,7 +75,15 @@ def case_of(trial: Trial, symptom: Symptom) -> Case:
         return Replay(bool(again.is_unsafe.any()) or infeasible_share(again) > MOST_INFEASIBLE, True)
 
     ran_out = symptom is not Symptom.UNSAFE or bool(runs.ran_out[trial.worst])
-    return Case(trial.subject, table, replay, ran_out, bool(course.noise.any()), course.actuators)
+    return Case(
+        trial.subject,
+        table,
+        replay,
+        ran_out,
+        bool(course.noise.any()),
+        course.actuators,
+        has_faults=any(one != one.without_faults() for one in course.sensors),
+    )
 
 
 def rattling(trial: Trial) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbfgen.errors import CbfgenError
 from cbfgen.figures import check_figure_path, save_figure
-from cbfgen.trying.run_log import RunLog, check_log_path
+from cbfgen.trying.run_log import RunLog, check_log_path, on_the_bench
 from cbfgen.trying.search import Trial
 from cbfgen.trying.verdict import Judged, TrialResult
 from cbfgen_runtime import Status
@@ -51,9 +51,26 @@ def worst_run(trial: Trial) -> RunLog:
     runs, course = trial.runs, trial.course
     assert runs is not None
     steps = np.flatnonzero(runs.status[:, trial.worst])
-    x, u, u_ref, status = (part[steps, trial.worst] for part in (runs.x, runs.u, runs.u_ref, runs.status))
-    time = np.round(steps * course.problem.dt, 12)
-    return RunLog(course.problem, time, x, u, u_ref, course.heights(x), status, course.nominal.regions(x))
+    problem, time = course.problem, np.round(steps * course.problem.dt, 12)
+    x, outputs, u, u_ref, status = (
+        part[steps, trial.worst] for part in (runs.x, runs.outputs, runs.u, runs.u_ref, runs.status)
+    )
+    everything = problem.variables + problem.outputs.variables
+    measured, bench = (
+        np.hstack([x, outputs])[:, [everything.index(one) for one in own]]
+        for own in (problem.measured, on_the_bench(problem))
+    )
+    return RunLog(
+        problem,
+        time,
+        measured,
+        u,
+        bench,
+        u_ref,
+        problem.heights(x, outputs),
+        status,
+        course.nominal.regions(x),
+    )
 
 
 def draw_worst_run(trial: Trial) -> "Figure":
@@ -67,9 +84,9 @@ def draw_worst_run(trial: Trial) -> "Figure":
     for k in np.argsort(np.nanmin(rooms, axis=0, initial=np.inf), kind="stable")[:_MOST_LINES]:
         barriers.plot(log.time, rooms[:, k], label=problem.barriers[k].name.replace("$", r"\$"))
     barriers.axhline(0, color="0.2", lw=1)
-    shares = np.column_stack(
-        [(log.x[:, j] - state.low) / state.span for j, state in enumerate(problem.states)]
-    )
+    assert trial.runs is not None
+    x = trial.runs.x[: len(log.time), trial.worst]
+    shares = np.column_stack([(x[:, j] - state.low) / state.span for j, state in enumerate(problem.states)])
     for j in np.sort(np.argsort(-np.ptp(shares, axis=0), kind="stable")[:_MOST_LINES]):
         states.plot(log.time, shares[:, j], label=problem.states[j].name)
     given, wanted = ((u - course.centre) / (2 * course.half) + 0.5 for u in (log.u, log.u_ref))

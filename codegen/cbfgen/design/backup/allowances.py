@@ -7,6 +7,7 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.design.backup.long_runs import LongRuns
 from cbfgen.design.backup.trials import Starts, Trials
+from cbfgen.design.expected import expected_doubt
 from cbfgen.design.margins import MOST_ROOM, NOISE_DEVIATIONS, SUDDEN_CHANGE
 from cbfgen.design.observer import reaction_time
 from cbfgen.design.quiet import DEVIATIONS_PER_MEDIAN
@@ -22,8 +23,6 @@ LEAST_RESERVE = 1e-3
 CAUTION = 0.3
 # A reserve is measured on the starts whose room is below this share of the scale.
 _CLOSE = 0.2
-# A scale is the median of h, which ranges about twice as far.
-_SCALES_PER_RANGE = 2
 
 
 def with_integration(trials: Trials, backup: Backup, starts: Starts, runs: LongRuns) -> Backup:
@@ -57,8 +56,9 @@ def with_reserves(model: Model, trials: Trials, backup: Backup, starts: Starts) 
         medians = [np.median(own[rows]) for own, rows in zip(changes.T, is_close.T, strict=True)]
         return DEVIATIONS_PER_MEDIAN * np.array(medians)
 
-    sudden = np.minimum(shift(_sudden_change(model, trials)), _SCALES_PER_RANGE * MOST_ROOM)
-    shares = np.maximum(np.hypot(NOISE_DEVIATIONS * shift(trials.noise), sudden), LEAST_RESERVE)
+    # This is of a scale, and so about half of what a barrier with a rate gives. CAUTION and the band do the rest.
+    sudden = np.minimum(shift(_sudden_change(model, trials)), MOST_ROOM)
+    shares = np.maximum(np.hypot(NOISE_DEVIATIONS * shift(expected_doubt(model)), sudden), LEAST_RESERVE)
     reserves, stated = (
         trials.by_table(shares * trials.limits.scales),
         problem.online.margins if problem.online else {},

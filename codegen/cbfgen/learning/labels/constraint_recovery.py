@@ -23,7 +23,7 @@ _LABELS_PER_COEFFICIENT = 5
 
 def is_aftermath(problem: Problem, runs: Sequence[Run], labels: Labels) -> Mask:
     is_suspect = np.zeros(len(labels), dtype=bool)
-    for index, run in enumerate(runs if problem.constraints else ()):
+    for index, run in enumerate(runs if problem.constraints.stated else ()):
         rows = labels.run == index
         is_suspect[rows] = np.interp(labels.time[rows], run.time, _time_to_recover(problem, run)) > 0
     found = np.zeros(len(labels), dtype=bool)

@@ -70,6 +70,10 @@ class Steps:
     periods: Array
     """Each run's median sample period."""
     left_out: dict[str, int]
+    noise: Array | None = None
+    """Where states were smoothed, a sample of the noise in each residual."""
+    blur: float = 0.0
+    """The shortest window that the runs allow."""
 
     @property
     def lengths(self) -> Indices:
@@ -102,7 +106,7 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
     terms = problem.grouped_evaluator(
         [[q.derivative[i] for q in quantities] for i in range(len(problem.inputs) + 1)]
     )
-    parts, durations, begins = [], [], []
+    parts, durations, begins, noises = [], [], [], []
     left_out = Counter[str]()
     for index, run in enumerate(runs):
         is_wild = wild_rows(problem.variables + problem.inputs, np.hstack([run.x, run.u]))
@@ -120,6 +124,10 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
                 )
                 nominal = nominal + (value(middle + nudge / 2) - value(middle - nudge / 2)) / problem.dt
             residual = (value(before + move) - value(before)) / duration[:, None] - nominal
+            noises.append(0 * residual)
+            if run.error is not None:
+                jolted = run.x + np.pad(run.error, ((0, 0), (0, len(problem.signals))))
+                noises[-1] = np.diff(np.nan_to_num(value(jolted) - value(run.x)), axis=0) / duration[:, None]
         region, tests = _step_tests(problem, run, is_wild, move, residual)
         usable = np.ones(len(move), dtype=bool)
         for reason, passed in tests.items():
@@ -132,6 +140,7 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
         )
         durations.append(duration[usable])
         begins.append(~continues[usable])
+        noises[-1] = noises[-1][usable]
     periods = np.array([np.median(np.diff(run.time)) if len(run.time) > 1 else problem.dt for run in runs])
     return Steps(
         quantities,
@@ -140,6 +149,8 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
         np.flatnonzero(np.concatenate(begins)),
         periods,
         dict(left_out),
+        np.vstack(noises) if any(run.error is not None for run in runs) else None,
+        max(run.blur for run in runs),
     )
 
 
@@ -174,13 +185,13 @@ def _step_tests(
         "sliding along a border": ~_is_sliding(problem, before, move * is_whole[:, None], ~stays & is_whole),
         "undefined": np.isfinite(residual).all(axis=1),
     }
-    if problem.constraints:
+    if problem.constraints.stated:
         tests["breaking a constraint"] = ~breaks_constraint(problem, before, run.u[:-1])
     return region, tests
 
 
 def breaks_constraint(problem: Problem, x: Array, u: Array) -> Mask:
-    return np.asarray((problem.constraints.margins(x, u) < -_CONSTRAINT_SLACK).any(axis=1))
+    return np.asarray((problem.constraints.stated.margins(x, u) < -_CONSTRAINT_SLACK).any(axis=1))
 
 
 def windowed(problem: Problem, steps: Steps, seconds: float) -> Labels:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from cbfgen.arrays import Array
-from cbfgen.learning.labels.labels import Labels, Steps, hann, rms, window_steps
+from cbfgen.learning.labels.labels import Labels, Steps, hann, rms, window_steps, window_weights
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
@@ -46,7 +46,12 @@ def _deviation(values: Array) -> Array:
 
 
 def label_noise(steps: Steps, jitter: Array, seconds: float) -> Array:
-    """What white sensor noise of deviation `jitter` leaves in a windowed label."""
+    """What white sensor noise of deviation `jitter` leaves in a windowed label.
+
+    Smoothing colours the noise. The steps then bring a sample of it, which counts instead.
+    """
+    if steps.noise is not None:
+        return np.broadcast_to(rms(window_weights(steps, seconds) @ steps.noise), jitter.shape)
     period = np.median(steps.periods)
     weights = hann(int(window_steps(seconds, period)))
     return jitter / period * np.linalg.norm(np.diff(weights, prepend=0, append=0)) / weights.sum()

@@ -21,8 +21,8 @@ def choose_window(problem: Problem, steps: Steps) -> float:
     plenty = np.bincount(steps.labels.region, minlength=len(problem.regions.names)) >= 4 * _FEWEST_PER_REGION
     channels = len(problem.channels)
     jitter = sensor_noise(problem, steps)[-1]
-    chosen, share = 0.0, np.inf
-    for size in _SIZES:
+    chosen, share = steps.blur, np.inf
+    for size in (size for size in _SIZES if size * period >= 0.99 * steps.blur):
         seconds = size * period if size > 1 else 0.0
         labels = windowed(problem, steps, seconds)
         counts = np.bincount(labels.region, minlength=len(plenty))

@@ -34,6 +34,19 @@ Affine = tuple[sp.Expr, ...]
 
 
 @dataclass(frozen=True)
+class OnOutputs:
+    """How a barrier uses outputs."""
+
+    h: sp.Expr
+    """As it is stated, with a symbol for each output."""
+    fall_per_rise: tuple[float, ...]
+    fall_per_drop: tuple[float, ...]
+    """For each output, the most that h falls near its boundary when that output rises, or drops, by 1."""
+    acts_at_once: bool
+    """Whether an input moves one of them with no state in between."""
+
+
+@dataclass(frozen=True)
 class Certificate:
     """A barrier h, or a goal V treated as the barrier -V. It asks d(top)/dt + decay >= 0."""
 
@@ -61,6 +74,7 @@ class Certificate:
     """Which of the smooth pieces of h it is."""
     rows: tuple[int, ...] = ()
     """For a member of a family, its row of each group."""
+    outputs: OnOutputs | None = None
 
     @property
     def name(self) -> str:
@@ -76,6 +90,11 @@ class Certificate:
     def is_plain(self) -> bool:
         """A barrier with no rate is kept by looking ahead. Its cone at an instant never binds."""
         return not self.alphas
+
+    @property
+    def is_idle(self) -> bool:
+        """Of a barrier on an output that the inputs can keep at once from any state. Its constraint does it all."""
+        return self.outputs is not None and self.top.is_number
 
     @property
     def nominal(self) -> Affine:

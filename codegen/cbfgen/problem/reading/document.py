@@ -15,6 +15,7 @@ from cbfgen.errors import ProblemError, suggest
 from cbfgen.problem.algebra.foreign import plain_problem
 from cbfgen.problem.algebra.tokens import ExpressionError
 from cbfgen.problem.barriers.certificates import LowerError
+from cbfgen.problem.outputs import OutputError
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.text import decode
 
@@ -32,6 +33,8 @@ class Document:
     """The class-K functions that a fit has derived for barriers with rate = "auto"."""
     lower_errors: Mapping[str, LowerError] = field(default_factory=dict)
     """What a fit has learned of the states that no input drives."""
+    output_errors: Mapping[str, Sequence[OutputError]] = field(default_factory=dict)
+    """And of the outputs, for each region."""
     is_format_1: bool = False
     """Whether it comes from a model of format 1, whose GPs belong to the barriers just as they were written."""
 

@@ -10,7 +10,9 @@ from cbfgen.problem.algebra.functions import JUMPS, KINKS
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.algebra.tokens import ExpressionError
 from cbfgen.problem.barriers.certificates import Certificate, ClassK, Flow, derive, odd_extension, piece_name
+from cbfgen.problem.barriers.on_outputs import on_outputs, on_states
 from cbfgen.problem.barriers.pieces import smooth_pieces, with_rounded_norms
+from cbfgen.problem.outputs import Outputs
 from cbfgen.problem.reading.schema import BarrierTable, GoalTable, ProblemFile, RateTable
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.variables import Variable, sample
@@ -39,21 +41,21 @@ def is_automatic(scope: Scope, table: RateTable) -> bool:
 
 
 def load_certificates(
-    scope: Scope, flow: Flow, name: str, table: BarrierTable | GoalTable
+    scope: Scope, flow: Flow, name: str, table: BarrierTable | GoalTable, outputs: Outputs | None = None
 ) -> list[Certificate]:
-    """A goal's certificate, or one for each smooth piece of a barrier."""
+    """A goal's certificate, or one for each smooth piece of a barrier. h may use the `outputs`."""
     if isinstance(table, BarrierTable):
         keys, key, text, sign, weight = ("barriers", name), "h", table.h, 1, None
         margin = scope.positive(table.margin, *keys, "margin", or_zero=True)
     else:
         keys, key, text, sign, margin = ("goals", name), "V", table.V, -1, 0.0
         weight = scope.positive(table.weight, *keys, "weight")
-    value = sign * scope.expression(text, *keys, key)
+    variables = flow.states + flow.signals + (outputs.variables if outputs else ())
+    value = sign * _stated_value(scope.including(outputs.variables if outputs else ()), text, (*keys, key))
     if value.has(*JUMPS):
         raise scope.document.error(
             (*keys, key), "sign, floor, ceil and mod jump, and a certificate must not."
         )
-    variables = flow.states + flow.signals
     sizes = np.abs(vectorised([value], [v.symbol for v in variables])(sample(variables, _PROBES)))
     if not np.isfinite(sizes).any():
         raise scope.document.error((*keys, key), "it is undefined all over the operating range. Check both.")
@@ -62,27 +64,52 @@ def load_certificates(
         if not scope.document.is_format_1:
             pieces = smooth_pieces(value, variables) if weight is None else pieces
             rounded = [with_rounded_norms(piece, variables) for piece in pieces]
-        degrees = [_degree(flow, piece, is_whole=len(pieces) == 1) for piece in rounded]
-        if weight is None and table.is_plain:
-            return [
-                replace(derive(name, str(text), piece, (), flow, margin=margin, weight=None), piece=index)
-                for index, piece in enumerate(rounded)
-            ]
-        shapes = _shapes(scope, flow, table, keys, max(degrees))
-        _check_shapes(scope, flow, table, keys, shapes, float(sizes[np.isfinite(sizes)].max()) or 1.0)
+        uses = [on_outputs(piece, outputs) if outputs else None for piece in pieces]
+        of_states = [
+            on_states(replace(use, h=piece), outputs, margin) if use and outputs else piece
+            for piece, use in zip(rounded, uses, strict=True)
+        ]
+        # An idle piece has no degree.
+        degrees = [
+            0 if use and piece.is_number else _degree(flow, piece, is_whole=len(pieces) == 1)
+            for piece, use in zip(of_states, uses, strict=True)
+        ]
+        shapes = []
+        if max(degrees) and not (weight is None and table.is_plain):
+            shapes = _shapes(scope, flow, table, keys, max(degrees))
+            _check_shapes(scope, flow, table, keys, shapes, float(sizes[np.isfinite(sizes)].max()) or 1.0)
         middles = {signal.symbol: sp.Float((signal.low + signal.high) / 2) for signal in flow.signals}
         found = []
-        for index, (piece, degree) in enumerate(zip(rounded, degrees, strict=True)):
+        for index, (piece, degree) in enumerate(zip(of_states, degrees, strict=True)):
             # A piece of a lower degree takes the last functions.
-            own = shapes[len(shapes) - degree :]
+            own = shapes[-degree:] if degree else [_provisional(scope)]
             if derived := scope.document.derived_alphas.get(piece_name(name, index)):
                 own = [scope.defining({"h": _LEVEL}).expression(alpha, *keys, "rate") for alpha in derived]
             certificate = derive(name, str(text), piece, _odd(own), flow, margin=margin, weight=weight)
             typical = _odd([shape.xreplace(middles) for shape in own])
+            is_sharp = bool(own) and rounded[index] != pieces[index]
             found.append(
-                replace(certificate, alphas=typical, piece=index, has_sharp_centre=piece != pieces[index])
+                replace(
+                    certificate, alphas=typical, piece=index, has_sharp_centre=is_sharp, outputs=uses[index]
+                )
             )
         return found
+
+
+def _stated_value(scope: Scope, text: float | str, keys: tuple[str, ...]) -> sp.Expr:
+    inputs = {name: sp.Symbol(name) for name in scope.document.data["inputs"]}
+    value = scope.defining(inputs).expression(text, *keys)
+    for name in (name for name, symbol in inputs.items() if value.has(symbol)):
+        raise scope.document.error(
+            keys,
+            f"the input '{name}' cannot be used here. State a rule on the command itself under [constraints]. To "
+            "limit what the input moves, such as an acceleration, name that under [outputs] and use it here.",
+        )
+    return value
+
+
+def _provisional(scope: Scope) -> sp.Expr:
+    return PROVISIONAL_RATE / scope.constant(scope.document.data["dt"], "dt") * _LEVEL
 
 
 def _odd(shapes: Sequence[sp.Expr]) -> tuple[ClassK, ...]:
@@ -111,7 +138,7 @@ def _shapes(scope: Scope, flow: Flow, table: RateTable, keys: tuple[str, ...], d
     if is_automatic(scope, table):
         if keys[0] == "goals":
             raise scope.document.error(keys, '"auto" is for barriers. Give a goal a number, as in rate = 2.')
-        shapes = [PROVISIONAL_RATE / scope.constant(scope.document.data["dt"], "dt") * _LEVEL]
+        shapes = [_provisional(scope)]
     elif table.rate:
         rates = [known.expression(rate, *keys) for rate in given]
         shapes = [(scope.positive(float(rate), *keys) if rate.is_Number else rate) * _LEVEL for rate in rates]

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -27,6 +28,15 @@ _MOST_GRID_VARIABLES = 6
 _LEAST_EIGENVALUE = 1e-6
 # A fallback that misses a constraint by less than this share of its scale is on its border.
 _ON_BORDER = 1e-9
+
+
+class Rule(NamedTuple):
+    place: tuple[str, ...]
+    name: str
+    text: str
+    condition: Condition
+    regions: tuple[int, ...] = ()
+    barrier: int | None = None
 
 
 def load_cost(scope: Scope, file: ProblemFile) -> Array:
@@ -95,11 +105,15 @@ def input_limit(
 
 
 def load_constraints(
-    scope: Scope, file: ProblemFile, inputs: Sequence[Variable], regions: Regions, cost: Array
+    scope: Scope,
+    file: ProblemFile,
+    inputs: Sequence[Variable],
+    regions: Regions,
+    cost: Array,
+    further: Sequence[Rule],
 ) -> Constraints:
-    """The limits that move, and then the rules. `scope` holds the states and signals."""
-    splitter = Splitter([u.symbol for u in inputs], regions.variables)
-    rules: list[tuple[tuple[str, ...], str, str, Condition, tuple[int, ...]]] = []
+    """The limits that move, then [constraints], and then the `further` rules. `scope` holds the states and signals."""
+    splitter, rules = Splitter([u.symbol for u in inputs], regions.variables), []
     for u in inputs:
         for end, side, sign in zip(file.inputs[u.name], ("lower", "upper"), (1, -1), strict=True):
             if isinstance(end, str) and not is_infinity(end):
@@ -107,17 +121,17 @@ def load_constraints(
                 if not limit.is_number:
                     text = f"{u.name} {'>=' if sign > 0 else '<='} {end}"
                     rule = Positive(sign * (u.symbol - limit), False)
-                    rules.append((("inputs", u.name), f"{u.name}:{side}", text, rule, ()))
+                    rules.append(Rule(("inputs", u.name), f"{u.name}:{side}", text, rule))
     for name, table in file.constraints.items():
         keys = ("constraints", name)
         scope.check_names(table.region, regions.names, "a region", *keys, "region")
         condition = scope.including(inputs).condition(table.rule, *keys, "rule")
         rules.append(
-            ((*keys, "rule"), name, table.rule, condition, tuple(map(regions.names.index, table.region)))
+            Rule((*keys, "rule"), name, table.rule, condition, tuple(map(regions.names.index, table.region)))
         )
     typical = [_typical(u, weight) for u, weight in zip(inputs, np.diag(cost), strict=True)]
     listed = []
-    for place, name, text, condition, applies in rules:
+    for place, name, text, condition, applies, barrier in [*rules, *further]:
         with scope.document.at(*place):
             cones = splitter.cones(condition)
         for number, (mean, spread) in enumerate(cones, 1):
@@ -127,7 +141,7 @@ def load_constraints(
             scaled = tuple(tuple(entry / scale**2 for entry in row) for row in spread)
             own = f"{name}:{number}" if len(cones) > 1 else name
             listed.append(
-                Constraint(own, text, tuple(entry / scale for entry in mean), scaled, scale, applies)
+                Constraint(own, text, tuple(entry / scale for entry in mean), scaled, scale, applies, barrier)
             )
     if len(listed) > MAX_CONSTRAINTS:
         raise scope.document.error(

@@ -71,14 +71,14 @@ def load_channels(
 
 
 def _is_automatic(scope: Scope, table: LearningTable) -> bool:
-    """[online], [robot], [groups], many barriers, rate = "auto" and no rate imply it.
+    """[online], [robot], [groups], [outputs], many barriers, rate = "auto" and no rate imply it.
 
     A state named "auto" keeps its name.
     """
     data = scope.document.data
     if table.learn:
         return table.learn == [AUTOMATIC] and AUTOMATIC not in data.get("states", ())
-    if {"online", "robot", "groups"} & set(data) or len(data["barriers"]) > MOST_OWN_PROCESSES:
+    if {"online", "robot", "groups", "outputs"} & set(data) or len(data["barriers"]) > MOST_OWN_PROCESSES:
         return True
     barriers = map(BarrierTable.model_validate, data["barriers"].values())
     return any(barrier.is_plain or is_automatic(scope, barrier) for barrier in barriers)

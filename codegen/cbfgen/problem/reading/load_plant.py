@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import sympy as sp
 
 from cbfgen.problem.barriers.certificates import Flow
+from cbfgen.problem.outputs import Outputs
 from cbfgen.problem.problem import Plant
 from cbfgen.problem.reading.load_dynamics import through_mass_matrix
 from cbfgen.problem.reading.load_groups import plant_signals
 from cbfgen.problem.reading.load_online import by_input
 from cbfgen.problem.reading.load_robot import LoadedRobot
+from cbfgen.problem.reading.load_sensors import plant_sensors
 from cbfgen.problem.reading.schema import PlantTable, ProblemFile, TruthTable
 from cbfgen.problem.reading.scope import Scope
+from cbfgen.problem.sensors import Sensor
 from cbfgen.problem.variables import Variable
 
 MAX_STEPS = 10_000_000
@@ -32,14 +35,15 @@ def load_plant(
     table: PlantTable,
     flow: Flow,
     inputs: Sequence[Variable],
-    regions: Sequence[str],
+    outputs: Outputs,
+    sensors: Sequence[Sensor],
     robot: LoadedRobot | None,
 ) -> Plant:
     """`scope` holds the parameters and definitions alone."""
     variables = flow.states + flow.signals
-    names = [variable.name for variable in variables]
+    names, regions = [variable.name for variable in variables], outputs.regions.names
     scope.check_names(table.start, names, "a state or signal", "plant", "start")
-    scope.check_names(table.noise, names, "a state or signal", "plant", "noise")
+    scope.check_names(table.noise, names + outputs.names, "a state, signal or output", "plant", "noise")
     scope.check_names(table.signals, file.signals, "a signal", "plant", "signals")
     scope.check_names(table.reference, file.inputs, "an input", "plant", "reference")
     scope.check_names(table.regions, regions, "a region", "plant", "regions")
@@ -61,6 +65,8 @@ def load_plant(
         raise scope.document.error(
             ("plant", "scene"), "give every body one place along a line, or every body a pair [across, up]."
         )
+    truths = [_truth(timed, file, table, region, variables, inputs, robot) for region in regions]
+    simulated = plant_sensors(scope, table, flow.states + outputs.variables, sensors)
     return Plant(
         time=_TIME,
         start=tuple(scope.constant(table.start[name], "plant", "start", name) for name in file.states),
@@ -74,11 +80,16 @@ def load_plant(
             for name in file.signals
         ),
         noise=tuple(
-            scope.positive(table.noise.get(name, 0.0), "plant", "noise", name, or_zero=True) for name in names
+            simulated[name].noise
+            if name in simulated
+            else scope.positive(table.noise.get(name, 0.0), "plant", "noise", name, or_zero=True)
+            for name in names + outputs.names
         ),
         delay=seconds("delay"),
         lag=seconds("lag"),
-        dynamics=tuple(_truth(timed, file, table, region, variables, inputs, robot) for region in regions),
+        dynamics=tuple(truth[: len(flow.states)] for truth in truths),
+        outputs=tuple(truth[len(flow.states) :] for truth in truths),
+        sensors=simulated,
         scene={
             name: tuple(
                 scope.including(variables).expression(value, "plant", "scene", name) for value in place
@@ -97,14 +108,16 @@ def _truth(
     inputs: Sequence[Variable],
     robot: LoadedRobot | None,
 ) -> tuple[sp.Expr, ...]:
-    """The states' true derivatives in a region: the nominal model, overridden by [plant] and then by the region."""
+    """The states' true derivatives in a region, and then the outputs. [plant] overrides, and then the region."""
     layers: list[_Layer] = [(("plant",), table)]
     layers.append((("plant", "regions", region), table.regions.get(region, TruthTable())))
     parameters = dict(file.parameters)
     dynamics: dict[str, tuple[float | str, tuple[str, ...]]] = {n: (e, ()) for n, e in file.dynamics.items()}
+    outputs: dict[str, tuple[float | str, tuple[str, ...]]] = {n: (e, ()) for n, e in file.outputs.items()}
     for keys, layer in layers:
         _check_layer(scope, file, table, (keys, layer), robot)
         dynamics |= {name: (text, keys) for name, text in layer.dynamics.items()}
+        outputs |= {name: (text, keys) for name, text in layer.outputs.items()}
         parameters |= layer.parameters
     keys = layers[region in table.regions][0]
     own = scope.with_parameters(parameters, *keys, "parameters").including([*variables, *inputs])
@@ -113,7 +126,8 @@ def _truth(
     sides = {n: (own.expression(text, *place, "dynamics", n),) for n, (text, place) in dynamics.items()}
     sides |= through_mass_matrix(own, file, variables, sides)
     found = (robot.truth(own, layers) if robot else {}) | {name: side for name, (side,) in sides.items()}
-    return tuple(found[name] for name in file.states)
+    true_outputs = (own.expression(text, *place, "outputs", n) for n, (text, place) in outputs.items())
+    return (*(found[name] for name in file.states), *true_outputs)
 
 
 def _check_layer(
@@ -121,13 +135,16 @@ def _check_layer(
 ) -> None:
     keys, layer = placed
     scope.check_names(layer.dynamics, file.states, "a state", *keys, "dynamics")
+    scope.check_names(layer.outputs, file.outputs, "an output", *keys, "outputs")
     for key in ("loads", "torques"):
         if getattr(layer, key) and not (robot and robot.has_torques):
             raise scope.document.error((*keys, key), "these need a [robot] with torque inputs. Remove them.")
     # The truth may have parameters of its own, but only with dynamics of its own to use them.
     tables = (table, *table.regions.values())
     written = " ".join(
-        str(text) for one in tables for text in (*one.dynamics.values(), one.loads, one.torques)
+        str(text)
+        for one in tables
+        for text in (*one.dynamics.values(), *one.outputs.values(), one.loads, one.torques)
     )
     unused = {n: v for n, v in layer.parameters.items() if n in scope.declared or n not in written}
     scope.check_names(unused, file.parameters, "a parameter", *keys, "parameters")

@@ -128,6 +128,24 @@ class OnlineTable(Table):
     margin: Scalar | dict[str, Scalar] | None = None
 
 
+class SensorTable(Table):
+    noise: Scalar | None = None
+    resolution: Scalar | None = None
+    delay: Scalar | None = None
+    period: Scalar | None = None
+    timeout: Scalar | None = None
+
+
+class PlantSensorTable(Table):
+    resolution: Scalar | None = None
+    delay: Scalar | None = None
+    period: Scalar | None = None
+    stray: Scalar | None = None
+    silent: Range | None = None
+    frozen: Range | None = None
+    reset: Scalar | None = None
+
+
 class BackupTable(Table):
     inputs: dict[str, Scalar] = {}
     horizon: Scalar | None = None
@@ -170,6 +188,7 @@ class TruthTable(Table):
     torques: dict[str, Scalar] = {}
     parameters: dict[Name, Scalar] = {}
     dynamics: dict[str, Scalar] = {}
+    outputs: dict[str, Scalar] = {}
 
 
 class PlantTable(TruthTable):
@@ -180,6 +199,7 @@ class PlantTable(TruthTable):
     signals: dict[str, Scalar] = {}
     delay: Scalar | dict[str, Scalar] | None = None
     lag: Scalar | dict[str, Scalar] | None = None
+    sensors: dict[str, PlantSensorTable] = {}
     regions: dict[str, TruthTable] = {}
     groups: dict[str, list[dict[str, Scalar]]] = {}
     scene: dict[Label, Scalars] = {}
@@ -197,6 +217,8 @@ class ProblemFile(Table):
     groups: dict[Name, GroupTable] = {}
     definitions: dict[Name, Scalar] = {}
     dynamics: dict[str, Scalar]
+    outputs: dict[Name, Scalar] = {}
+    sensors: dict[str, SensorTable] | None = None
     rates: dict[str, Scalar] = {}
     mass_matrix: dict[str, Scalars] = {}
     regions: dict[Label, str] = {}

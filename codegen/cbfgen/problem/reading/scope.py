@@ -89,6 +89,11 @@ class Scope:
             raise ExpressionError(
                 f"'{name}' is not defined yet. A definition can use those above it; parameters and ranges use none."
             )
+        if name in self.document.data.get("outputs", ()):
+            raise ExpressionError(
+                f"'{name}' is an output, which only the h of a barrier without `each` can use. Put its formula under "
+                "[definitions] to use that here."
+            )
         if name in self.declared:
             raise ExpressionError(f"'{name}' {self._refusal()}")
         raise KeyError(name)

@@ -1,0 +1,1 @@
+"""From the readings of real sensors to states that can be learned from."""
