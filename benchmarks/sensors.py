@@ -153,7 +153,9 @@ def outcomes(task):
     found = list(PARTS[part](number))
     for name, fault, rooms, chatter in found:
         if rooms.min() < 0 or (fault == "no fault" and chatter.max() > 0.02):
-            figures = f"{(rooms < 0).sum()} unsafe, down to {100 * rooms.min():.2f} %, chatter {100 * chatter.max():.1f} %"
+            figures = (
+                f"{(rooms < 0).sum()} unsafe, {100 * rooms.min():.2f} %, chatter {100 * chatter.max():.1f} %"
+            )
             print(f"{part} {number}, {name}, {fault}: {figures}", file=sys.stderr, flush=True)
     return found
 

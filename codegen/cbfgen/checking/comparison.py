@@ -216,13 +216,10 @@ class Comparison:
             error = relative_error(self.program, result.u, expected.u, u_ref, self.typical_inputs)
             self.figures["input_error"] = max(self.figures["input_error"], error)
         is_at_once = [one.barrier is not None for one in self.problem.constraints.listed]
-        if expected and expected.status == Status.OK and result.status == Status.FILTERED and any(is_at_once):
+        if any(is_at_once) and expected and (expected.status, result.status) == (Status.OK, Status.FILTERED):
             # To the user, a constraint that keeps an output is a barrier.
-            if (
-                constraints.margins(np.clip(u_ref, *self.problem.limits))[is_at_once].min()
-                < self.real.tolerance
-            ):
-                expected = expected._replace(status=Status.FILTERED)
+            least = constraints.margins(np.clip(u_ref, *self.problem.limits))[is_at_once].min()
+            expected = expected._replace(status=Status.FILTERED if least < self.real.tolerance else Status.OK)
         return fault_in(self.program, self.real, step, result, expected, error, holds_on=self.holds_on)
 
     def _constraints(self, found: Stack, x: Array) -> str | None:

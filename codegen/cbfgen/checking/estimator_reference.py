@@ -43,6 +43,10 @@ class Heard:
     is_frozen: bool = False
 
 
+def _is_value(variable: Variable, value: float) -> bool:
+    return abs(value - variable.middle) < rules.FAR * variable.span
+
+
 class Estimator:
     """It stands in for the observers, and so has their `excess`, `lasting` and `departure`."""
 
@@ -96,6 +100,11 @@ class Estimator:
         count, sensors, self.has_forgotten = self._count, list(self._settings["sensors"].values()), False
         slope = self._predict(acting, learned)
         self.widest, self.reach = np.diag(self.covariance).copy(), np.zeros(len(self.mean))
+        for place, sensor, heard, value in zip(
+            self._places, self._problem.sensors, self.heard, measured, strict=False
+        ):
+            if place < count and not heard.has_value and _is_value(sensor.variable, value):
+                self.mean[place] = value
         given = measured[len(sensors) :]
         self.signals = np.where(np.isfinite(given), given, self.signals)
         slopes = self._slopes(self.x[None], acting[None])[1][0]
@@ -191,7 +200,7 @@ class Estimator:
             min(heard.waited + 1, own["period"]),
         )
         missed, heard.missed = heard.missed, min(heard.missed + 1, 2)
-        if not (abs(value - variable.middle) < rules.FAR * variable.span and np.isfinite(heard.past[-1])):
+        if not (_is_value(variable, value) and np.isfinite(heard.past[-1])):
             return 0 * change
         heard.missed = 0
         if is_repeat := heard.has_value and value == heard.last:
@@ -294,10 +303,9 @@ class Estimator:
         return float((np.abs(self.departure(self.effect)) / self._threshold()).max())
 
     def lasting(self) -> tuple[Array, Array]:
-        push, gain = self.departure(self.effect), np.minimum(self._gains @ self.mean, 0)
-        return np.sign(push) * np.clip(
-            2 * (np.abs(push) - self._threshold()), 0, np.abs(push)
-        ) - gain * self.effect, gain
+        gain = np.minimum(self._gains @ self.mean, 0)
+        push = self.departure(self.effect) - gain * self.effect
+        return np.sign(push) * np.clip(2 * (np.abs(push) - self._threshold()), 0, np.abs(push)), gain
 
     def departure(self, effect: Array) -> Array:
         return np.asarray(self._pushes @ self.mean + self._gains @ self.mean * effect)

@@ -76,7 +76,10 @@ class LookAhead:
         """The smallest row under each controller. Shape (controllers, N)."""
         return np.array([self.roll(law, x, u, past).least for law in self.backup.laws])
 
-    def roll(self, laws: Array, x: Array, u: Array, past: Past | None) -> Outcome:
+    def roll(
+        self, laws: Array, x: Array, u: Array, past: Past | None, ranges: Array | None = None
+    ) -> Outcome:
+        """With the inputs' `ranges`, `u` is an answer. Then only its own period's climb counts, if it has a say."""
         backup, first = self.backup, self.limits.at(x).level[:, None]
         found = list(self.limits.rows(backup, x, self.rollouts.knots(backup, laws, x, u, past)))
         shape, count = (len(x), len(found), len(self.limits.scales) + 1), len(self.limits.scales)
@@ -85,7 +88,12 @@ class LookAhead:
         for k, rows in enumerate(found):
             some = (slice(None), k, slice(rows.room.shape[1]))
             room[some], band[some], slope[some] = rows.room, rows.band, np.nan_to_num(rows.slope)
-            climb[some] = rows.climb
+            climb[some] = np.maximum(rows.climb, 0)
+            if ranges is not None:
+                reach = np.einsum("nbi,ni->nb", np.abs(slope[:, k, :count]), ranges * rows.is_tried)
+                climb[:, k, :count] = np.where(
+                    np.abs(rows.climb[:, :count]) < reach, rows.climb[:, :count], 0
+                )
         if isinstance(past, EstimatedPast):
             room[:, :, :count] -= past.lost[:, None, list(self.model.problem.plain_barriers)]
         # A rollout ends with the stride in which it goes deep, and before one in which it is lost.
@@ -151,7 +159,7 @@ class LookAhead:
         """Towards the backup's own input, until the rows themselves are content, if they are so there."""
 
         def is_content(at: Array) -> Mask:
-            found = self.roll(laws, x, at, past)
+            found = self.roll(laws, x, at, past, chosen[0].ranges)
             slack = _Retreat(at, found, at, chosen[0].ranges, self.backup.spare_share).worst.min(axis=1)
             return np.asarray((found.least >= 0) & (slack >= -demands.SLIGHT_SLACK))[:, None]
 

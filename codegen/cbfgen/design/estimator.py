@@ -237,7 +237,7 @@ class _Design:
                     )
             elif self.logged and name not in self.logged.sensors.exact:
                 walk = max(walk, float(self.logged.sensors.steps[j]) ** 2)
-            start = min(max(0.0, state.low), state.high)
+            start = state.rest
             prior = (
                 state.span**2
                 if name in self._measured

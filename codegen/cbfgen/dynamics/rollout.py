@@ -87,6 +87,8 @@ class Knot(NamedTuple):
     """The Jacobian of z by the input that is tried."""
     is_lost: Mask
     """Whether the rollout has left every region, overflowed, or broken a constraint."""
+    is_tried: Mask
+    """For each input, whether the one that is tried acts in this stride."""
 
 
 def refreshing(strides: int, *, always: bool) -> list[bool]:
@@ -201,7 +203,13 @@ class _Walk:
         )
         self.is_lost = self.is_lost | ~is_sound
         return Knot(
-            seconds, self.x, move, self.weight[:, None, None] * self.gramian, self.by_input, self.is_lost
+            seconds,
+            self.x,
+            move,
+            self.weight[:, None, None] * self.gramian,
+            self.by_input,
+            self.is_lost,
+            is_tried | (is_queued & self.is_settled),
         )
 
     def _carry(self, move: Move[Array], push: Array, backup: Backup, is_tried: Mask) -> None:

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from cbfgen.arrays import Array
+from cbfgen.arrays import Array, Mask
 from cbfgen.dynamics.demands import REST_RESERVE
 from cbfgen.dynamics.rollout import Knot
 from cbfgen.learning.backup_record import Backup
@@ -40,7 +40,8 @@ class Rows(NamedTuple):
     slope: Array
     """By the input that is tried. Shape (N, rows, m)."""
     climb: Array
-    """How much the row rises in a period, at the pace of this stride; zero if it does not."""
+    """How much the row rises in a period, at the pace of this stride."""
+    is_tried: Mask
 
 
 class Limits:
@@ -85,7 +86,14 @@ class Limits:
                     climb = np.hstack([climb, earlier - size])
                     slope = np.hstack([slope, way @ (knot.by_input - by_input)[:, :count]])
             room = np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room)
-            yield Rows(knot.seconds, room, band, slope, np.fmax(climb, 0) * self.problem.dt / knot.seconds)
+            yield Rows(
+                knot.seconds,
+                room,
+                band,
+                slope,
+                np.nan_to_num(climb) * self.problem.dt / knot.seconds,
+                knot.is_tried,
+            )
             before, by_input = now, knot.by_input
 
 

@@ -30,20 +30,16 @@ def prepared(problem: Problem, runs: Sequence[Run]) -> Prepared:
         return Prepared(problem, actuators, acting_runs(problem, runs, actuators))
     progress("reading the sensors")
     recovery = Recovery(problem, runs)
-    found = recovery(problem, runs)
+    found = recovery(runs)
     actuators = find_actuators(problem, found)
     acting = acting_runs(problem, runs, actuators)
     if any(one["delay"] or one["lag"] for one in actuators.values()):
-        found = recovery(problem, acting)
+        found = recovery(acting)
     if not problem.outputs:
         return Prepared(problem, actuators, found, recovery)
     recovery.time_outputs(found)
-    found = recovery(problem, acting)
+    found = recovery(acting)
     learned, figures = with_output_errors(problem, found)
-    if recovery.roles.needs_outputs:
-        # A hidden state has taken up some of the error of the outputs that reveal it.
-        found = recovery(learned, acting)
-        learned, figures = with_output_errors(problem, found)
     return Prepared(learned, actuators, found, recovery, figures)
 
 
@@ -54,5 +50,5 @@ def prepared_as_before(model: Model, runs: Sequence[Run]) -> list[Run]:
     if not (problem.sensors or problem.outputs):
         return acting
     recovery = Recovery(problem, runs, model.sensors)
-    recovery.time_outputs(recovery(problem, acting))
-    return recovery(problem, acting)
+    recovery.time_outputs(recovery(acting))
+    return recovery(acting)

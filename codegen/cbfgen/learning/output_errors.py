@@ -26,11 +26,11 @@ from cbfgen.problem.variables import Variable
 
 FEWEST_SAMPLES = 30
 _MOST_SAMPLES, _MOST_VARIABLES, _MOST_GROUPS = 4000, 8, 8
-# A group of features is taken if it leaves less than this share of the held-out squared error.
-_WORTHWHILE = 0.9
+# A group of features is taken if it leaves less than one of these shares of the held-out squared error.
+_WORTHWHILE, _FAR_BETTER = 0.9, 0.4
 _RIDGE = 1e-7
-# The points of a table in one variable, and of one that multiplies an input.
-_POINTS, _GAIN_POINTS = 9, 4
+# The points of the tables in one variable, and of one that multiplies an input.
+_POINTS, _GAIN_POINTS = (6, 10, 16), 4
 # An output's error is felt at once, where a derivative's is averaged. So the band misses this much less often.
 _RARER = 10
 # The band gives up this many deviations of sensor noise, and keeps at least that share of itself.
@@ -60,6 +60,10 @@ class Samples(NamedTuple):
 class _Feature(NamedTuple):
     text: str
     values: Array
+
+
+_Group = tuple[str, list[_Feature]]
+"""Features that are taken or left together. Of the groups with one key, at most one is taken."""
 
 
 def samples_of(problem: Problem, runs: Sequence[Run], name: str) -> Samples:
@@ -137,9 +141,14 @@ def _learned(
         and (one.symbol in used or one in problem.signals or not must_be_smooth)
     ]
     variables = sorted(variables, key=lambda pair: pair[0].symbol not in used)[:_MOST_VARIABLES]
-    chosen = [_Feature("1", np.ones(len(misses))), *(one for one in inputs if np.ptp(one.values) > 0)]
-    chosen = _chosen(chosen, list(_groups(variables, inputs, must_be_smooth)), misses, samples.run)
-    design = _design(chosen)
+    taken = {"": [_Feature("1", np.ones(len(misses))), *(one for one in inputs if np.ptp(one.values) > 0)]}
+    # In similar runs any state can pass for another, so those that the formula lacks must do far better.
+    for own, share in (
+        ([pair for pair in variables if pair[0].symbol in used], _WORTHWHILE),
+        (variables, _FAR_BETTER),
+    ):
+        taken = _chosen(taken, list(_groups(own, inputs, must_be_smooth)), misses, samples.run, share)
+    design = _design(chosen := _flat(taken))
     weights, held_out = _weights(design, misses), _held_out(design, misses, folds(samples.run))
 
     noise, worst = (
@@ -147,7 +156,7 @@ def _learned(
         np.quantile(np.abs(held_out), 1 - (1 - problem.learning.confidence) / _RARER),
     )
     radius = float(np.sqrt(max(worst**2 - (_NOISE_DEVIATIONS * noise) ** 2, (_LEAST_LEFT * worst) ** 2)))
-    radius += _beyond_logged_inputs(problem, index, samples, float(rms(held_out)))
+    radius += float(_beyond_logged_inputs(problem, index, samples, float(rms(held_out))))
     matters = used | {
         symbol
         for one, _ in variables
@@ -175,44 +184,40 @@ def _learned(
 
 def _groups(
     variables: Sequence[tuple[Variable, Array]], inputs: Sequence[_Feature], must_be_smooth: bool
-) -> Iterator[list[_Feature]]:
-    """Features that are taken or left together. Beyond the logs, all but the straight lines are level."""
+) -> Iterator[_Group]:
+    """Beyond the logs, all but a straight line by itself are level."""
     level = []
     for variable, values in variables:
-        low, high = float(f"{values.min():.9g}"), float(f"{values.max():.9g}")
+        name, (low, high) = variable.name, (float(f"{end:.9g}") for end in (values.min(), values.max()))
         if variable.periodic:
-            turn = 2 * np.pi / variable.span
-            shapes = [
-                [
-                    _Feature(f"{f.__name__}({k * turn!r}*{variable.name})", f(k * turn * values))
-                    for f in (np.sin, np.cos)
-                ]
-                for k in (1, 2)
+            turns = [k * 2 * np.pi / variable.span for k in (1, 2)]
+            waves = [
+                _Feature(f"{f.__name__}({turn!r}*{name})", f(turn * values))
+                for turn in turns
+                for f in (np.sin, np.cos)
             ]
-            level += shapes[0]
+            level += waves[:2]
+            yield from ((name, waves[:count]) for count in (2, 4))
         elif low < high:
             middle, half = (low + high) / 2, (high - low) / 2
-            line = _Feature(f"(({variable.name} - ({middle!r}))/{half!r})", (values - middle) / half)
+            line = _Feature(f"(({name} - ({middle!r}))/{half!r})", (values - middle) / half)
             level.append(held := line._replace(text=f"clip({line.text}, -1, 1)"))
-            powers = [_Feature(f"{held.text}**{k}", held.values**k) for k in (2, 3, 4, 5)]
-            shapes = [[line], [line, *powers[:1]], [line, *powers[:2]], [line, *powers]]
-            if not must_be_smooth:
-                shapes[-1] = _ramps(variable.name, values, _POINTS)
-                yield from (
-                    [_product(ramp, u) for ramp in _ramps(variable.name, values, _GAIN_POINTS)]
-                    for u in inputs
+            powers = [_Feature(f"{held.text}**{k}", held.values**k) for k in range(1, 6)]
+            yield from ((name, shape) for shape in ([line], powers[:2], powers[:3], powers))
+            for count in () if must_be_smooth else _POINTS:
+                yield name, _ramps(name, values, count)
+            for u in inputs:
+                yield (
+                    f"{held.text}*{u.text}",
+                    [_product(ramp, u) for ramp in _ramps(name, values, _GAIN_POINTS)],
                 )
-        else:
-            continue
-        yield from shapes
-    yield from (
-        [_product(*pair)] for pair in [*itertools.combinations(level, 2), *itertools.product(level, inputs)]
-    )
+    for pair in [*itertools.combinations(level, 2), *itertools.product(level, inputs)]:
+        yield (product := _product(*pair)).text, [product]
 
 
 def _ramps(name: str, values: Array, count: int) -> list[_Feature]:
     points = np.unique(
-        [float(f"{point:.9g}") for point in np.quantile(values, np.linspace(0, 1, count))]
+        [float(f"{point:.9g}") for point in np.linspace(values.min(), values.max(), count)]
     ).tolist()
     return [
         _Feature(f"(clip({name}, {low!r}, {high!r}) - ({low!r}))", np.clip(values, low, high) - low)
@@ -225,26 +230,30 @@ def _product(first: _Feature, second: _Feature) -> _Feature:
 
 
 def _chosen(
-    chosen: list[_Feature], groups: list[list[_Feature]], misses: Array, run: Indices
-) -> list[_Feature]:
+    chosen: dict[str, list[_Feature]], groups: list[_Group], misses: Array, run: Indices, share: float
+) -> dict[str, list[_Feature]]:
+    """One group at a time, for as long as one leaves less than this share of the held-out squared error."""
     rows = evenly(len(misses), _MOST_SAMPLES)
     fold, floor = folds(run[rows]), 1e-12 * float(np.mean(misses**2))
 
-    def error(features: list[_Feature]) -> float:
-        return float(np.mean(_held_out(_design(features)[rows], misses[rows], fold) ** 2)) + floor
+    def error(tried: dict[str, list[_Feature]]) -> float:
+        return float(np.mean(_held_out(_design(_flat(tried))[rows], misses[rows], fold) ** 2)) + floor
 
     least = error(chosen)
     for _ in range(_MOST_GROUPS if groups else 0):
-        texts = {one.text for one in chosen}
-        richer = [[*chosen, *(one for one in group if one.text not in texts)] for group in groups]
-        errors = [error(features) for features in richer]
+        richer = [chosen | {key: features} for key, features in groups]
+        errors = [error(tried) for tried in richer]
         # Of groups that do about as well, the smallest.
         near = [k for k, own in enumerate(errors) if own <= min(errors) / np.sqrt(_WORTHWHILE)]
-        best = min(near, key=lambda k: (len(richer[k]), errors[k]))
-        if errors[best] >= _WORTHWHILE * least:
+        best = min(near, key=lambda k: (len(_flat(richer[k])), errors[k]))
+        if errors[best] >= share * least:
             break
         chosen, least = richer[best], errors[best]
     return chosen
+
+
+def _flat(groups: dict[str, list[_Feature]]) -> list[_Feature]:
+    return [feature for features in groups.values() for feature in features]
 
 
 def _design(features: Sequence[_Feature]) -> Array:

@@ -112,7 +112,7 @@ def sample_with_inputs(variables: Sequence[Variable], inputs: Sequence[Variable]
 
 
 def bounded(u: Variable) -> Variable:
-    rest = min(max(0.0, u.low), u.high)
+    rest = u.rest
     return Variable(
         u.name, u.low if np.isfinite(u.low) else rest - 1, u.high if np.isfinite(u.high) else rest + 1
     )

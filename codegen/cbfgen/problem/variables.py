@@ -36,6 +36,11 @@ class Variable:
         return self.high - self.low
 
     @property
+    def rest(self) -> float:
+        """The value of its range that is nearest to zero."""
+        return min(max(0.0, self.low), self.high)
+
+    @property
     def middle(self) -> float:
         return (self.low + self.high) / 2
 

@@ -32,6 +32,8 @@ _EXACT_SHARE = 0.1
 _LEAST_SAMPLE, _LEAST_STEP = 1e-7, 1e-8
 # The search for a step's deviation starts from at least this share of the range.
 _FIRST_STEP = 1e-4
+# A modelled state starts at rest, to this share of its range. If it were free, it would take up its output's error.
+_START_AT_REST = 1e-3
 # A label must reach over this many periods of the slowest sensor. Between its samples the path is only the model's.
 _PERIODS_PER_LABEL = 4
 
@@ -46,7 +48,7 @@ class Evidence:
 
 
 class Recovery:
-    """Of some runs' states. Make it once, and call it whenever the acting inputs or the outputs are known better."""
+    """Of some runs' states. Make it once, and call it whenever the acting inputs are known better."""
 
     def __init__(
         self, problem: Problem, runs: Sequence[Run], known: Mapping[str, SensorFacts] | None = None
@@ -78,13 +80,20 @@ class Recovery:
             [column is not None and (column.period, column.delay) == (1, 0) for column in own[: self._count]]
         )
         self._steps = np.array([column.resolution if column else 0.0 for column in own]) / np.sqrt(12)
+        self._starts = np.array(
+            [
+                state.span * (_START_AT_REST if state.name in self.roles.modelled else 1)
+                for state in problem.states
+            ]
+        )
         self._spans = np.array([one.span for one in self._measurable])
 
-    def __call__(self, problem: Problem, runs: Sequence[Run]) -> list[Run]:
+    def __call__(self, runs: Sequence[Run]) -> list[Run]:
         """`runs` are those that it was made for, with any inputs.
 
         The readings that come back are the samples to believe, in the rows at which they were taken.
         """
+        problem = self._problem
         runs = [
             replace(
                 run,
@@ -96,7 +105,7 @@ class Recovery:
         ]
         if not problem.sensors:
             return runs
-        smoother, records = Smoother(problem), [self._record(run) for run in runs]
+        smoother, records = Smoother(problem, self._starts), [self._record(run) for run in runs]
         runs = [
             replace(run, x=wrap(problem.variables, record.x))
             for run, record in zip(runs, records, strict=True)
@@ -166,7 +175,7 @@ class Recovery:
             is_used = output in self._needed or (self.roles.needs_outputs & np.append(False, run.connected))
             samples[:, k] = np.where(is_used, samples[:, k], np.nan)
         for j, state in enumerate(self._problem.states):
-            x[:, j] = bridged(samples[:, j], min(max(0.0, state.low), state.high))
+            x[:, j] = bridged(samples[:, j], state.rest)
         return Record(x, run.u, np.diff(run.time), run.connected, samples)
 
     def _known_noise(self, runs: Sequence[Run]) -> Array:

@@ -50,7 +50,7 @@ class _Misfits(NamedTuple):
     step: Array
     sample: Array
     start: Array
-    """Of the first state of each stretch, from where the machine rests, over its range."""
+    """Of the first state of each stretch, from where the machine rests."""
 
     @property
     def cost(self) -> float:
@@ -79,7 +79,8 @@ class Linearised:
 class _Fit:
     """The problem, linearised about one path."""
 
-    def __init__(self, problem: Problem, model: Linearised, record: Record, deviations: Deviations) -> None:
+    def __init__(self, smoother: "Smoother", record: Record, deviations: Deviations) -> None:
+        problem, model = smoother.problem, smoother.model
         x, count = record.x, len(problem.states)
         slopes, jacobians = (part[:, :count] for part in model((x[1:] + x[:-1]) / 2, record.u[:-1]))
         half, weights = (
@@ -97,8 +98,8 @@ class _Fit:
             seen, by_state = np.hstack([seen, values[:, count:]]), np.hstack([by_state, slopes_of[:, count:]])
         self.has_sample, self.is_linked = ~np.isnan(record.samples), record.is_linked
         self.by_state = (self.has_sample / deviations.sample)[:, :, None] * by_state
-        spans, rest = np.array([(one.span, min(max(0.0, one.low), one.high)) for one in problem.states]).T
-        self.by_start = np.append(True, ~record.is_linked)[:, None] / spans
+        rest = np.array([state.rest for state in problem.states])
+        self.by_start = np.append(True, ~record.is_linked)[:, None] / smoother.starts
         self.misfits = _Misfits(
             weights * (np.diff(x[:, :count], axis=0) - record.durations[:, None] * (slopes + record.learned)),
             np.nan_to_num(seen - record.samples) / deviations.sample,
@@ -153,12 +154,14 @@ class _Fit:
 
 
 class Smoother:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.model = problem, Linearised(problem)
+    """`starts` are the deviations of the states from rest, where a stretch begins."""
+
+    def __init__(self, problem: Problem, starts: Array) -> None:
+        self.problem, self.starts, self.model = problem, starts, Linearised(problem)
 
     def smoothed(self, record: Record, deviations: Deviations) -> tuple[Array, Array]:
         """The path, and a sample of what the sensors' noise leaves in its states."""
-        fit = _Fit(self._problem, self.model, record, deviations)
+        fit = _Fit(self, record, deviations)
         for _ in range(_MOST_STEPS):
             before, (record, after) = fit, self._improved(record, deviations, fit)
             if (fit := after).misfits.cost >= (1 - _SETTLED) * before.misfits.cost:
@@ -171,7 +174,7 @@ class Smoother:
         """The path and the deviations with the most evidence. `bounded` corrects those, given the Jacobian's size."""
         deviations = first
         for _ in range(_TUNINGS):
-            fit = _Fit(self._problem, self.model, record, deviations)
+            fit = _Fit(self, record, deviations)
             record, _ = self._improved(record, deviations, fit)
             pairs = zip(deviations, fit.left(fit.misfits), fit.left(fit.probe(in_steps=True)), strict=True)
             scaled = (
@@ -188,10 +191,10 @@ class Smoother:
 
     def _improved(self, record: Record, deviations: Deviations, fit: _Fit) -> tuple[Record, _Fit]:
         fit.factorise()
-        change = np.pad(fit.change(fit.misfits), ((0, 0), (0, len(self._problem.signals))))
+        change = np.pad(fit.change(fit.misfits), ((0, 0), (0, len(self.problem.signals))))
         for halving in range(_HALVINGS):
             moved = replace(record, x=record.x + change / 2**halving)
-            if (after := _Fit(self._problem, self.model, moved, deviations)).misfits.cost <= fit.misfits.cost:
+            if (after := _Fit(self, moved, deviations)).misfits.cost <= fit.misfits.cost:
                 return moved, after
         return record, fit
 

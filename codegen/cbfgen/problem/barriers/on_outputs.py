@@ -64,7 +64,7 @@ def on_states(use: OnOutputs, outputs: Outputs, margin: float) -> sp.Expr:
     evaluate = vectorised([h], [one.symbol for one in variables + outputs.inputs])
     points = sample_with_inputs(variables, outputs.inputs, _PROBES)
     usual = float(np.nanmedian(np.abs(evaluate(points)))) or 1.0
-    points[:, len(variables) :] = [min(max(0.0, u.low), u.high) for u in outputs.inputs]
+    points[:, len(variables) :] = [u.rest for u in outputs.inputs]
     is_unlimited = False
     for place, u in enumerate(outputs.inputs, len(variables)):
         choices, lowest = [points[0, place], bounded(u).low, bounded(u).high], []

@@ -61,7 +61,7 @@ def _secant(derivative: sp.Expr, inputs: Sequence[Variable]) -> Affine:
 
     Each gain is a chord from the input's rest towards its further limit, so that of a square is not zero.
     """
-    rest = {u.symbol: sp.Float(min(max(0.0, u.low), u.high)) for u in inputs}
+    rest = {u.symbol: sp.Float(u.rest) for u in inputs}
     # A product of two inputs does nothing while one of them is zero.
     ends = {u.symbol: u.high if u.high - rest[u.symbol] >= rest[u.symbol] - u.low else u.low for u in inputs}
     ways = {
