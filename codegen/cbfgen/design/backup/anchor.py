@@ -76,11 +76,10 @@ def linearised(model: Model, inside: Array) -> Linearised:
     spans = np.array([variable.span for variable in problem.variables])
     widths = np.maximum(np.ptp(inside, axis=0), spans / 100)
     slopes = np.maximum(slopes, 1e-9 * spans[:count] / problem.dt)
-    middle = (inside.min(axis=0) + inside.max(axis=0)) / 2
-    x, rest = _rest(machine, middle, (low, high), widths[:count], slopes)
-
     in_model = symbols_in([*(term for row in problem.dynamics for term in row), *problem.remainders])
     feedback = [k for k, one in enumerate(problem.variables) if k < count or one.symbol in in_model]
+    x, rest = _rest(machine, _middle(problem, inside, feedback[count:]), (low, high), widths[:count], slopes)
+
     sizes = np.maximum(high - low, np.finfo(float).eps)
     gains = np.nan_to_num(machine.coefficients(some)[:, :count, 1:]) * sizes
     driven = np.flatnonzero(gains.any(axis=(0, 2)))
@@ -114,6 +113,19 @@ def linearised(model: Model, inside: Array) -> Linearised:
     )
     goes_on = np.abs(machine.mean(x[None], rest[None])[0, :count]) > _RESTING * slopes
     return _circling(found, np.setdiff1d(np.arange(count), driven)) if goes_on.any() else found
+
+
+def _middle(problem: Problem, inside: Array, signals: list[int]) -> Array:
+    """Of the states within the limits, while these signals of the dynamics are at their own middle."""
+    x = inside.copy()
+    x[:, signals] = (x.min(axis=0) + x.max(axis=0))[signals] / 2
+    stays = (
+        (problem.evaluator([problem.barriers[k].top for k in problem.plain_barriers])(x) >= 0).all(axis=1)
+        if signals
+        else []
+    )
+    x = x[stays] if np.any(stays) else x
+    return (x.min(axis=0) + x.max(axis=0)) / 2
 
 
 def _reached(problem: Problem, driven: Indices) -> tuple[Mask, Mask]:

@@ -44,6 +44,8 @@ class OnOutputs:
     """For each output, the most that h falls near its boundary when that output rises, or drops, by 1."""
     acts_at_once: bool
     """Whether an input moves one of them with no state in between."""
+    starts_wrong: bool = False
+    """Whether that first answer is against the lasting one."""
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ def load_certificates(
         if not scope.document.is_format_1:
             pieces = smooth_pieces(value, variables) if weight is None else pieces
             rounded = [with_rounded_norms(piece, variables) for piece in pieces]
-        uses = [on_outputs(piece, outputs) if outputs else None for piece in pieces]
+        uses = [on_outputs(piece, outputs, flow) if outputs else None for piece in pieces]
         of_states = [
             on_states(replace(use, h=piece), outputs, margin) if use and outputs else piece
             for piece, use in zip(rounded, uses, strict=True)
