@@ -38,13 +38,21 @@ def times(model):
         key: text for key, text in bundle_files(model, Options()).items() if key.endswith((".c", ".h"))
     }
     timing = Path(__file__).with_name("online_timing.c").read_text()
+    timing = timing.replace("UPPER_GIVEN", str(len(model.problem.measured)))
     sources["timing.c"] = timing.replace("FILTER", name).replace("UPPER", name.upper()).encode()
     ffi.cdef(
-        "void time_passes(int, int, const double *, const double *, const double *, double *, double *);"
+        "void time_passes(int, int, const double *, const double *, const double *, const double *, double *, double *);"
     )
     count = len(run.samples)
     plain, online = np.zeros((2, PERIODS // count))
-    arrays = (run["measured"], run["u_ref"], np.roll(run["u"], 1, axis=0), plain, online)
+    arrays = (
+        run["x"] if model.problem.sensors else run["measured"],
+        run["measured"],
+        run["u_ref"],
+        np.roll(run["u"], 1, axis=0),
+        plain,
+        online,
+    )
     ffi.dlopen(str(shared_library(sources))).time_passes(
         len(plain), count, *(ffi.from_buffer("double[]", array) for array in arrays)
     )

@@ -12,9 +12,9 @@ static double now(void)
     return (double)time.tv_sec * 1e6 + (double)time.tv_nsec * 1e-3;
 }
 
-/* The two steps take turns, so that they meet the same load. The memory is reset only once. */
-void time_passes(int passes, int count, const double *x, const double *u_ref, const double *applied, double *plain,
-    double *online)
+/* The two steps take turns, so that they meet the same load. Without sensors, the memory is reset only once. */
+void time_passes(int passes, int count, const double *x, const double *measured, const double *u_ref,
+    const double *applied, double *plain, double *online)
 {
     static FILTER_workspace work __attribute__((aligned(64)));
     static FILTER_online memory __attribute__((aligned(64)));
@@ -32,9 +32,13 @@ void time_passes(int passes, int count, const double *x, const double *u_ref, co
         for (int n = 0; n < count; n++) {
             step(&work, &x[n * UPPER_NX], &u_ref[n * UPPER_NU], u, &info);
         }
+#ifdef UPPER_SENSORS
+        /* To an estimator, the run's start after its end is a jump of the sensors. */
+        FILTER_online_reset(&memory);
+#endif
         const double middle = now();
         for (int n = 0; n < count; n++) {
-            online_step(&memory, &x[n * UPPER_NX], &u_ref[n * UPPER_NU], &applied[n * UPPER_NU], u, &online_info);
+            online_step(&memory, &measured[n * UPPER_GIVEN], &u_ref[n * UPPER_NU], &applied[n * UPPER_NU], u, &online_info);
         }
         online[pass] = (now() - middle) / count;
         plain[pass] = (middle - start) / count;

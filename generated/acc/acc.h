@@ -36,7 +36,8 @@ typedef enum {
     ACC_BAD_INPUT = -2, /* NaN or infinity came in or arose: u is the fallback */
     ACC_NO_REGION = -3, /* no region holds: u is the fallback */
     ACC_NOT_CONVERGED = -4, /* the solver gave up: u is the fallback */
-    ACC_OUTSIDE = -5 /* u satisfies the barriers, but x is outside the safe set */
+    ACC_OUTSIDE = -5, /* u satisfies the barriers, but x is outside the safe set */
+    ACC_STALE = -6 /* a sensor is past its timeout: u is the backup's or the fallback, at the estimate */
 } acc_status;
 
 typedef struct {

@@ -119,12 +119,11 @@ def _middle(problem: Problem, inside: Array, signals: list[int]) -> Array:
     """Of the states within the limits, while these signals of the dynamics are at their own middle."""
     x = inside.copy()
     x[:, signals] = (x.min(axis=0) + x.max(axis=0))[signals] / 2
-    stays = (
-        (problem.evaluator([problem.barriers[k].top for k in problem.plain_barriers])(x) >= 0).all(axis=1)
-        if signals
-        else []
-    )
-    x = x[stays] if np.any(stays) else x
+    if signals:
+        stays = (problem.evaluator([problem.barriers[k].top for k in problem.plain_barriers])(x) >= 0).all(
+            axis=1
+        )
+        x = x[stays] if stays.any() else x
     return (x.min(axis=0) + x.max(axis=0)) / 2
 
 
