@@ -41,7 +41,8 @@ def times(model):
     timing = timing.replace("UPPER_GIVEN", str(len(model.problem.measured)))
     sources["timing.c"] = timing.replace("FILTER", name).replace("UPPER", name.upper()).encode()
     ffi.cdef(
-        "void time_passes(int, int, const double *, const double *, const double *, const double *, double *, double *);"
+        "void time_passes(int, int, const double *, const double *, const double *, const double *,"
+        " double *, double *);"
     )
     count = len(run.samples)
     plain, online = np.zeros((2, PERIODS // count))
