@@ -126,6 +126,18 @@ def mixed_problem(seed):
     if maybe(0.5):
         plant["noise"] = {state: 10 ** number(-4, -3) for state in [*axes, *driven]}
     options = {"real": "float32"} if maybe() else {"solver": "cvxpygen"} if maybe(0.05) else {}
+    if "online" in problem and maybe(0.4):
+        hidden = driven if has_mass and maybe(0.6) else []
+        problem["sensors"] = {state: {} for state in problem["states"] if state not in hidden}
+        gauge = {"resolution": 1e-3} if maybe(0.5) else {"period": 0.06} if maybe(0.5) else {}
+        problem["sensors"]["x"], plant["sensors"] = {} if has_logs else gauge, {"x": gauge}
+        for state in plant.get("noise", {}).keys() & problem["sensors"].keys() if not has_logs else ():
+            problem["sensors"][state] = problem["sensors"][state] | {"noise": plant["noise"][state]}
+    if maybe(0.2):
+        problem["outputs"] = {"load": f"ux + 0.5*{driven[0]}"}
+        problem["barriers"]["gentle"] = {"h": f"{0.8 * most:.3g} - load"}
+        if "sensors" in problem and maybe(0.5):
+            problem["sensors"]["load"] = {}
     return Mixed(problem | {"plant": plant}, options, has_logs)
 
 

@@ -37,6 +37,17 @@ ONLINE = toy(
     constraints={"apart": {"rule": "abs(u - w) <= 4"}},
     online={"slew": 50, "lag": 0.05},
 )
+SENSED = toy(
+    states={"x": [-2, 2], "v": [-2, 2], "turn": [-3, 3]},
+    periodic=["turn"],
+    signals={"wind": [-2, 2]},
+    inputs={"u": [-9, 9]},
+    dynamics={"x": "v", "v": "u + wind", "turn": "v"},
+    outputs={"load": "u + x**2"},
+    barriers={"floor": {"h": "x + 3", "rate": 3}, "gentle": {"h": "8 - load"}},
+    sensors={"x": {"delay": 0.06}, "turn": {"period": 0.1}, "load": {}},
+    online={},
+)
 # Each step is taken twice: in tidy memory, and in memory whose workspace has just been filled with some byte.
 DRIVER = """
 #include <math.h>
@@ -114,6 +125,7 @@ def units(folder):
         "nominal",
         "ahead",
         "ahead_mixed-float32",
+        "sensed-float32",
     ],
 )
 def bundle(request, example_bundle, tmp_path_factory):
@@ -138,7 +150,7 @@ def bundle(request, example_bundle, tmp_path_factory):
     elif kind == "shared":
         cbfgen.generate(random_model(7), folder, **options)
     else:
-        problem = {"awkward": AWKWARD, "online": ONLINE, "nominal": toy()}[kind]
+        problem = {"awkward": AWKWARD, "online": ONLINE, "sensed": SENSED, "nominal": toy()}[kind]
         cbfgen.generate(cbfgen.fit(problem), folder, **options)
     return folder
 

@@ -144,6 +144,9 @@ class LookAhead:
         if model.problem.remainders:
             u = self._moved_back(backup.laws[best], x, u, chosen, past)
         tried = self.roll(backup.laws[best], x, u, past)
+        if isinstance(past, EstimatedPast):
+            is_cut_short = past.doubt.any(axis=(1, 2)) & (tried.least <= -demands.DEEP)
+            tried = tried._replace(shortfall=np.where(is_cut_short, np.inf, tried.shortfall))
         answers = []
         for n, (case, (_, place)) in enumerate(zip(cases, solved, strict=True)):
             found, nearest = self._settle(case, u[n], tried, chosen[n], n)
@@ -198,7 +201,7 @@ class LookAhead:
             judged(u, float(tried.least[n])),
             tried.nearest[n],
         )
-        is_better = own.least[n] >= 0 or own.shortfall[n] < tried.shortfall[n]
+        is_better = own.least[n] >= 0 or own.shortfall[n] <= tried.shortfall[n]
         if found.status < 0 and is_better and case.allows(retreat.u[n]):
             found = judged(retreat.u[n], float(own.least[n]))
             nearest = own.nearest[n] if found.status < 0 else nearest

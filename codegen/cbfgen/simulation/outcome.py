@@ -9,8 +9,8 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import unwrap
 from cbfgen_runtime import Status
 
-# With these the input is the fallback, which no barrier has been checked against.
-FALLBACK_STATUSES = (Status.BAD_INPUT, Status.NO_REGION, Status.NOT_CONVERGED)
+# With these the input is the fallback or the backup's, and no barrier has been checked against a known state.
+FALLBACK_STATUSES = (Status.BAD_INPUT, Status.NO_REGION, Status.NOT_CONVERGED, Status.STALE)
 # A run with more of its steps on the fallback than this has not tried the filter, and fails.
 MOST_FALLBACK_SHARE = 0.01
 # A machine stalls if, to the end of a run and for this share of it, the filter acts and the states stay within
