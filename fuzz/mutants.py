@@ -96,7 +96,7 @@ ONLINE_MUTANTS = {
         ("larger(command[i] - change, inputs[i].lower)", "inputs[i].lower"),
         ("smaller(command[i] + change, inputs[i].upper)", "inputs[i].upper"),
         ("is_given ? applied[i] : actuator->command", "actuator->command"),
-        ("is_usable && is_applied_finite", "is_usable"),
+        ("is_usable && last->is_finite", "is_usable"),
         ("&& (place == {{ NAME }}_OUTSIDE)) {", "&& false) {"),
         ("allowance, info->predicted, u_ref", "allowance, state, u_ref"),
         ("|| (memory->history.phase == PHASE_RUNNING))", "|| true)"),

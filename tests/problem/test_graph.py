@@ -106,7 +106,10 @@ def test_plant_parameters_reach_definitions():
     [
         ({"definitions": {"a": "b", "b": "x"}}, "definitions.a: 'b' is not defined yet"),
         ({"definitions": {"x": "1"}}, r"taken under \[states\]"),
-        ({"definitions": {"a": "2*u"}, "barriers": {"b": {"h": "a", "rate": 1}}}, "'a' depends on 'u'"),
+        (
+            {"definitions": {"a": "2*u"}, "barriers": {"b": {"h": "a", "rate": 1}}},
+            "the input 'u' cannot be used here",
+        ),
         ({"definitions": {"gap": "x"}, "dynamics": {"x": "gaps + u"}}, "nearest is 'gap'"),
         ({"mass_matrix": {"x": ["x"]}}, "not positive definite at x = "),
         ({"mass_matrix": {"x": [1, 2]}}, "a row needs 1 entries"),

@@ -33,7 +33,7 @@ def barrier(**keys):
         ("v = [0, 30] ", "v = [30, 0] ", "states.v: expected [low, high]"),
         ("v = [0, 30] ", "v = 30 ", "states.v: expected [low, high]"),
         ("dt = 0.02", "dt = true", "dt: expected a number"),
-        ('h = "z - 1.6*v"', 'h = "z - u"', "barriers.headway.h: 'u' cannot be used here"),
+        ('h = "z - 1.6*v"', 'h = "z - u"', "barriers.headway.h: the input 'u' cannot be used here"),
     ],
 )
 def test_error_gives_file_line_key_and_cure(tmp_path, old, new, message):

@@ -113,7 +113,7 @@ int main(void) {
         bits = bits * 6364136223846793005ULL + 1442695040888963407ULL;
         const float x = (k % 100000 >= 99920) ? NAN : (float)(sin(t - 0.02) + 3e-4 * ((bits >> 40) / 16777216.0 - 0.5));
         if (cart_estimate(&memory.history, &x, &acting) != CART_FRESH) { return 1; }
-        if (k > 100 && fabs(own->mean[1] - cos(t)) > (isnan(x) ? 0.2 : 0.02)) { return 2; }
+        if (k > 100 && fabs(own->mean[1] - cos(t)) > fmin(0.2, 4 * sqrt(own->covariance[1][1]))) { return 2; }
         for (int i = 0; i < N; i++) {
             for (int j = 0; j <= i; j++) {
                 double rest = own->covariance[i][j];

@@ -51,7 +51,7 @@ def load_certificates(
         keys, key, text, sign, margin = ("goals", name), "V", table.V, -1, 0.0
         weight = scope.positive(table.weight, *keys, "weight")
     variables = flow.states + flow.signals + (outputs.variables if outputs else ())
-    value = sign * _stated_value(scope.including(outputs.variables if outputs else ()), text, (*keys, key))
+    value = sign * _stated_value(scope, outputs, text, (*keys, key))
     if value.has(*JUMPS):
         raise scope.document.error(
             (*keys, key), "sign, floor, ceil and mod jump, and a certificate must not."
@@ -96,10 +96,11 @@ def load_certificates(
         return found
 
 
-def _stated_value(scope: Scope, text: float | str, keys: tuple[str, ...]) -> sp.Expr:
-    inputs = {name: sp.Symbol(name) for name in scope.document.data["inputs"]}
-    value = scope.defining(inputs).expression(text, *keys)
-    for name in (name for name, symbol in inputs.items() if value.has(symbol)):
+def _stated_value(scope: Scope, outputs: Outputs | None, text: float | str, keys: tuple[str, ...]) -> sp.Expr:
+    if outputs is None:
+        return scope.expression(text, *keys)
+    value = scope.including(outputs.variables + outputs.inputs).expression(text, *keys)
+    for name in (one.name for one in outputs.inputs if one.symbol in value.free_symbols):
         raise scope.document.error(
             keys,
             f"the input '{name}' cannot be used here. State a rule on the command itself under [constraints]. To "
