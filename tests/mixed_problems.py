@@ -10,6 +10,7 @@ import numpy as np
 import cbfgen
 from cbfgen.simulation.closed_loop import Trajectory, drive
 from cbfgen.simulation.plant import Simulator
+from cbfgen.trying.run_log import on_the_bench
 
 # The trial's own threshold, times the size of h in these problems.
 GRAZE = 3e-3
@@ -147,8 +148,9 @@ def logs_of(problem):
     run = Trajectory(
         problem, list(drive(Simulator(problem), lambda t, x, u_ref: (np.clip(u_ref, *problem.limits), 1)))
     )
-    names = [variable.name for variable in problem.variables + problem.inputs]
-    return {"time": run["time"]} | dict(zip(names, np.hstack([run["measured"], run["u"]]).T, strict=True))
+    names = [variable.name for variable in (*problem.measured, *on_the_bench(problem), *problem.inputs)]
+    values = np.hstack([run["measured"], run["bench"], run["u"]])
+    return {"time": run["time"]} | dict(zip(names, values.T, strict=True))
 
 
 def check(seed, folder):

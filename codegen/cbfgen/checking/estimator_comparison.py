@@ -14,6 +14,8 @@ from cbfgen.checking.estimator_reference import Estimator, Heard
 # In deviations of the estimate; and as a share of the variances before a period's samples, which cancel in an update.
 _ON_MEAN, _ON_COVARIANCE = 0.05, 0.02
 _ROUNDOFFS = 200
+# What is left of a variance after a sample is off by this many roundoffs of what it was before.
+_CANCELLED_ROUNDOFFS = 8
 _DECISIONS = ("age", "waited", "streak", "missed", "has_value", "holds", "is_proven", "is_frozen")
 
 
@@ -21,10 +23,11 @@ def estimator_faults(compiled: Any, reference: Estimator, names: list[str], roun
     """`compiled` is the C's NAME_estimator."""
     mean, covariance = np.array(list(compiled.mean)), np.array([list(row) for row in compiled.covariance])
     deviations = np.sqrt(np.diag(reference.covariance))
-    rounding = _ROUNDOFFS * roundoff * (np.abs(mean) + reference.reach)
+    lost = _CANCELLED_ROUNDOFFS * roundoff * reference.cancelled
+    rounding = _ROUNDOFFS * roundoff * (np.abs(mean) + reference.reach) + lost * reference.moved
     if (np.abs(mean - reference.mean) > _ON_MEAN * deviations + rounding).any():
         yield f"its estimate is {mean}, and the reference's {reference.mean}"
-    sizes = np.sqrt(_ON_COVARIANCE * deviations**2 + _ROUNDOFFS * roundoff * reference.widest)
+    sizes = np.sqrt((_ON_COVARIANCE + lost) * deviations**2 + _ROUNDOFFS * roundoff * reference.widest)
     if (np.abs(covariance - reference.covariance) > np.outer(sizes, sizes)).any():
         yield f"its estimate's deviations are {np.sqrt(np.diag(covariance))}, and the reference's {deviations}"
     for name, own, heard in zip(names, compiled.sensor, reference.heard, strict=True):

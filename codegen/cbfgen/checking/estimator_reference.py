@@ -1,5 +1,6 @@
 """The state estimator in NumPy, written from docs/sensors.md. It shares only its settings with the C."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -81,6 +82,10 @@ class Estimator:
         self.widest = self.reach = np.zeros(len(entries))
         """The largest variances of the last period, and the most that its samples' sizes could add to the mean.
         Rounding goes with these."""
+        self.cancelled, self.moved = 0.0, self.reach
+        """The most by which one sample's variance had shrunk through those before it, and the corrections' sizes."""
+        self.review: Callable[[], None] = lambda: None
+        """Called when a period's estimate stands, before anything is concluded from it."""
         self.forget()
 
     def forget(self) -> None:
@@ -100,6 +105,7 @@ class Estimator:
         count, sensors, self.has_forgotten = self._count, list(self._settings["sensors"].values()), False
         slope = self._predict(acting, learned)
         self.widest, self.reach = np.diag(self.covariance).copy(), np.zeros(len(self.mean))
+        self.cancelled, self.moved = 0.0, np.zeros(len(self.mean))
         for place, sensor, heard, value in zip(
             self._places, self._problem.sensors, self.heard, measured, strict=False
         ):
@@ -132,6 +138,7 @@ class Estimator:
         self.mean[:count] = self.x[:count]
         if not is_sound:
             self.forget()
+        self.review()
         if not all(heard.has_value for heard in self.heard):
             return Sight.BLIND
         if any(heard.age > own["timeout"] for heard, own in zip(self.heard, sensors, strict=True)):
@@ -170,7 +177,7 @@ class Estimator:
         return slope
 
     def _scale(self, factors: Array) -> None:
-        self.covariance = self.covariance * np.outer(factors, factors)
+        self.covariance, self.widest = self.covariance * np.outer(factors, factors), self.widest * factors**2
 
     def _listen(
         self,
@@ -218,6 +225,7 @@ class Estimator:
             return 0 * change
         heard.waited, innovation = 0, shortest(value - heard.past[-1] - row @ change)
         variance = row @ self.covariance @ row + own["variance"]
+        self.cancelled = max(self.cancelled, row**2 @ self.widest / variance)
         gate = rules.GATE * np.sqrt(variance) + own["slack"] * (not is_repeat)
         if abs(innovation) <= gate or not heard.has_value:
             heard.streak = min(heard.streak + 1, rules.PROVEN)
@@ -264,6 +272,7 @@ class Estimator:
         cross = self.covariance @ row
         gain = cross / (row @ cross + own["variance"])
         self.widest = np.maximum(self.widest, np.diag(self.covariance))
+        self.moved += np.abs(gain * innovation)
         self.reach += np.abs(gain) * (
             np.abs(row) @ np.abs(self.mean) + abs(innovation) + max(abs(one.last) for one in self.heard)
         )

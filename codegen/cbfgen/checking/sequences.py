@@ -151,6 +151,7 @@ class SequenceCheck:
             values[repeating] = memory.sensor[repeating].last
         assert self.reference.estimator is not None
         take_over(memory, self.reference.estimator)
+        self.reference.estimator.review = self._review_estimate
         return self._rounded(values)
 
     def _rounded(self, values: Array) -> Array:
@@ -173,11 +174,13 @@ class SequenceCheck:
             self.faults.append("the observer's learned terms are not those of the model")
         return means, bands
 
+    def _review_estimate(self) -> None:
+        own, reference = estimator_of(self.online), self.reference.estimator
+        assert reference is not None
+        self.faults += estimator_faults(own, reference, self.compiled.manifest["sensors"], self.real.roundoff)
+        take_over(own, reference)
+
     def _memory_faults(self, period: Period, result: OnlineResult) -> Iterator[str]:
-        if estimator := self.reference.estimator:
-            yield from estimator_faults(
-                estimator_of(self.online), estimator, self.compiled.manifest["sensors"], self.real.roundoff
-            )
         if period.allowance is None or not np.isfinite(period.allowance.predicted).all():
             return
         predicted, excess = period.allowance.predicted, period.allowance.excess
