@@ -105,6 +105,7 @@ def mixed_problem(seed):
         problem["goals"] = {"home": {"V": f"({driven[0]} - 1)**2", "rate": 1, "weight": 0.1}}
     if style == "plain" and has_mass and maybe(0.2):
         problem["backup"] = {"inputs": {f"u{axis}": f"-8*v{axis}" for axis in axes}}
+        problem["backup"]["inputs"]["ux"] += " - wind" * ("wind" in problem["signals"])
     if maybe():
         problem["regions"] = {"ice": f"x > {number(-1, 1)}", "dry": "else"}
         problem["learning"] = {"guard": {"x": 0.05}} if maybe(0.5) else {}

@@ -83,7 +83,7 @@ class Estimator:
         """The largest variances of the last period, and the most that its samples' sizes could add to the mean.
         Rounding goes with these."""
         self.cancelled, self.moved = 0.0, self.reach
-        """The most by which one sample's variance had shrunk through those before it, and the corrections' sizes."""
+        """The most that earlier samples had shrunk a variance which a sample read, and the corrections' sizes."""
         self.review: Callable[[], None] = lambda: None
         """Called when a period's estimate stands, before anything is concluded from it."""
         self.forget()
@@ -225,7 +225,9 @@ class Estimator:
             return 0 * change
         heard.waited, innovation = 0, shortest(value - heard.past[-1] - row @ change)
         variance = row @ self.covariance @ row + own["variance"]
-        self.cancelled = max(self.cancelled, row**2 @ self.widest / variance)
+        self.cancelled = np.max(
+            self.widest / np.diag(self.covariance), where=row != 0, initial=self.cancelled
+        )
         gate = rules.GATE * np.sqrt(variance) + own["slack"] * (not is_repeat)
         if abs(innovation) <= gate or not heard.has_value:
             heard.streak = min(heard.streak + 1, rules.PROVEN)

@@ -197,7 +197,8 @@ def _none_found(trials: Trials) -> _NoBackupError:
     if problem.backup.inputs:
         return _NoBackupError(
             f"{problem.source}: [backup] inputs: they keep the barriers from no state that was tried, not even from "
-            f"{state}. Check their signs, or remove them, and cbfgen derives its own."
+            f"{state}. Check their signs, and that they bring the machine to rest at every value of the signals. "
+            "Or remove them, and cbfgen derives its own."
         )
     return _NoBackupError(
         f"{problem.source}: [barriers]: no backup controller was found that keeps them, not even from {state}. "
