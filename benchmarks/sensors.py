@@ -24,7 +24,7 @@ import sensor_rigs
 from sensor_rigs import Axis, Gauge
 
 # The estimator's settings were chosen with plants below this in view.
-FIRST_PLANT = 6000
+FIRST_PLANT = 7000
 RUNS = 2
 # Nothing is promised of such a machine, so its runs stand apart.
 BLIND = "the lone encoder frozen for good"

@@ -72,6 +72,13 @@ def test_while_all_sensors_are_silent_the_doubt_grows_and_the_cart_slows_by_itse
     assert blind["true_x"][-1] == pytest.approx(seeing["true_x"][-1], abs=0.02)
 
 
+def test_a_noisy_value_that_freezes_as_the_cart_stops_is_stale_though_the_cart_stays_still(bundle):
+    online, noise = bundle.online(), 1e-3 * np.random.default_rng(0).standard_normal((150, 2))
+    noise[20:, 0] = noise[19, 0] + 0.009
+    statuses = [online.step(values, [0], applied=[0]).status for values in noise]
+    assert (statuses[19], statuses[-1]) == (Status.OK, Status.STALE)
+
+
 def test_no_status_is_positive_until_each_sensor_has_given_a_value(bundle):
     online = bundle.online()
     statuses = [online.step(values, [0]).status for values in ([math.nan, 0], [math.nan, 0], [0, math.nan])]

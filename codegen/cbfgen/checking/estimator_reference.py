@@ -212,9 +212,7 @@ class Estimator:
         heard.missed = 0
         if is_repeat := heard.has_value and value == heard.last:
             heard.is_frozen |= not abs(heard.travel) <= own["tolerance"]
-            heard.is_frozen |= (
-                rules.NOISY_CHANGE[0] * own["noise"] < heard.step < rules.NOISY_CHANGE[1] * own["noise"]
-            )
+            heard.is_frozen |= 0 < rules.NOISY_CHANGE * own["noise"] < heard.step
             heard.holds = own["period"] > 1 and not missed
         else:
             heard.is_proven &= not (heard.is_frozen and heard.age > 2 * own["period"])

@@ -44,8 +44,8 @@ PATIENCE = 2
 """Timeouts, after which a sensor that disagrees is believed."""
 TRAVEL_TIMEOUTS = 4
 """A move that shows a value to be frozen is forgotten over this many."""
-NOISY_CHANGE = (0.01, 8.0)
-"""In deviations. A value that repeats after such a change has lost its noise, and so is frozen."""
+NOISY_CHANGE = 0.01
+"""In deviations. A noisy sensor whose value repeats after a larger change has lost its noise, and so is frozen."""
 FAR = 1e4
 """Ranges from the middle, beyond which a value is none."""
 

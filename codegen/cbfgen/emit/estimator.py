@@ -117,8 +117,7 @@ def _reals(real: Real, unknowns: int) -> list[tuple[str, float, str]]:
     return [
         ("GATE", rules.GATE, "the deviations within which an innovation is believed"),
         ("JUMP_GATES", rules.JUMP_GATES, "a disagreement of this many gates is the sensor's jump"),
-        ("LEAST_NOISE", rules.NOISY_CHANGE[0], "a change between these many deviations is a sign of noise"),
-        ("MOST_NOISE", rules.NOISY_CHANGE[1], "of which a frozen value has none"),
+        ("LEAST_NOISE", rules.NOISY_CHANGE, "after a change of more deviations, a noisy value never repeats"),
         ("DEVIATIONS", NOISE_DEVIATIONS, "of the estimate, that the barriers allow for"),
         (
             "ROUNDING",
