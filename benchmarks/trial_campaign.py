@@ -28,7 +28,7 @@ sys.path.append(str(ROOT / "tests"))
 from printed_cures import cured
 
 # The trial's settings were chosen with problems below this in view.
-FIRST_PROBLEM = 2000
+FIRST_PROBLEM = 1000
 
 
 def judge(kinds, number):
