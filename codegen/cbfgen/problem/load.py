@@ -9,11 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cbfgen.errors import ProblemError
 from cbfgen.findings import ranked
-from cbfgen.problem.algebra.conditions import Positive, all_of, compared, negation
+from cbfgen.problem.algebra.conditions import Positive
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.certificates import Certificate, Flow, LowerError
 from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
@@ -38,6 +36,7 @@ from cbfgen.problem.reading.load_inputs import (
 from cbfgen.problem.reading.load_learning import load_channels, load_learning
 from cbfgen.problem.reading.load_online import load_online
 from cbfgen.problem.reading.load_plant import clock, load_plant
+from cbfgen.problem.reading.load_regions import load_regions
 from cbfgen.problem.reading.load_robot import (
     LoadedRobot,
     check_inertias,
@@ -51,7 +50,7 @@ from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.reading.wraps import check_wraps
 from cbfgen.problem.regions import Regions
-from cbfgen.problem.variables import Variable, describe
+from cbfgen.problem.variables import Variable
 
 ProblemSource = Problem | Mapping[Any, Any] | str | os.PathLike[str]
 
@@ -59,7 +58,6 @@ MAX_CONES = 8192
 # A problem that fits in this many cones gets room for no more, so that its workspace stays small.
 FEW_CONES = 64
 MAX_CHARACTERS = 200_000
-MAX_COMPARISONS = 256
 LIMITS = {
     "states": 32,
     "signals": 1024,
@@ -115,7 +113,7 @@ def build_problem(document: Document) -> Problem:
         scope, file, states + signals, inputs, robot.rows(inputs) if robot else {}
     )
     flow = Flow(states, signals, rows, load_rates(scope, file), document.lower_errors)
-    regions = _regions(scope, file, states + signals)
+    regions = load_regions(scope, file, states + signals)
     goals = tuple(goal for item in file.goals.items() for goal in load_certificates(scope, flow, *item))
     outputs = load_outputs(scope, file, inputs, regions)
     sensors = load_sensors(scope, file, states + outputs.variables, dt)
@@ -359,53 +357,3 @@ def _variables(
             )
         found.append(Variable(name, low, high, name in file.periodic, slots.get(name)))
     return tuple(found)
-
-
-def _regions(scope: Scope, file: ProblemFile, variables: tuple[Variable, ...]) -> Regions:
-    texts = {name: _region_text(text) for name, text in file.regions.items()} or {"all": "else"}
-    stated = {name: scope.condition(text, "regions", name) for name, text in texts.items() if text != "else"}
-    if len(texts) - len(stated) > 1:
-        raise scope.document.error(("regions",), 'only one region can be "else". Give the others conditions.')
-    if len(compared(*stated.values())) > MAX_COMPARISONS:
-        raise scope.document.error(
-            ("regions",), f"they make more than {MAX_COMPARISONS} comparisons. Use fewer."
-        )
-    elsewhere = all_of(*map(negation, stated.values()))
-    by_name = {variable.name: variable for variable in variables}
-    scope.check_names(file.learning.guard, by_name, "a state or signal", "learning", "guard")
-    guard = {
-        by_name[name]: scope.positive(width, "learning", "guard", name, or_zero=True)
-        for name, width in file.learning.guard.items()
-    }
-    conditions = tuple(stated.get(name, elsewhere) for name in texts)
-    regions = Regions(tuple(texts), tuple(texts.values()), conditions, variables, guard)
-    _check_cover(scope.document, regions)
-    return regions
-
-
-def _region_text(text: str) -> str:
-    """The word "else" may be written in any case."""
-    return "else" if text.strip().lower() == "else" else text.strip()
-
-
-def _check_cover(document: Document, regions: Regions) -> None:
-    points, inside = regions.probes
-    uncovered = ~inside.any(axis=1)
-    if uncovered.any():
-        state = describe(regions.variables, points[uncovered][0])
-        cure = (
-            "A condition is undefined there"
-            if "else" in regions.texts
-            else 'Widen a region, or add one that is "else"'
-        )
-        raise document.error(("regions",), f"they leave a gap: none holds at {state}. {cure}.")
-    alone = inside[inside.sum(axis=1) == 1].any(axis=0)
-    for index in np.flatnonzero(inside.any(axis=0) & ~alone):
-        shares = inside[inside[:, index]].mean(axis=0)
-        shares[index] = 0
-        name, host = regions.names[index], regions.names[int(shares.argmax())]
-        raise document.error(
-            ("regions", name),
-            f"it lies wholly inside '{host}'{'' if shares.max() == 1 else ' and others'}, and samples in an overlap "
-            f'train neither. Cut it out: add "and not ({regions.texts[index]})" to \'{host}\', or make that "else".',
-        )
