@@ -135,11 +135,8 @@ class SequenceCheck:
         if period == 0 and stretch % _KINDS_OF_STRETCH != 1:
             self.online.reset()
             self.reference.reset()
-        values, everything = (
-            np.append(x, problem.outputs.mean(x, self.reference.last_u)),
-            problem.variables + problem.outputs.variables,
-        )
-        values = values[[everything.index(one) for one in problem.measured]]
+        values = np.append(x, problem.outputs.mean(x, self.reference.last_u))
+        values = values[problem.places_of(problem.measured)]
         noises = np.sqrt([own["variance"] for own in settings["sensors"].values()])
         values[: len(noises)] += noises * random.standard_normal(len(noises))
         memory, first = estimator_of(self.online), next(iter(settings["sensors"].values()))

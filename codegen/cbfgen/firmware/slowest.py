@@ -83,11 +83,8 @@ def _sensed(model: Model, x: Array, period: int) -> Array:
     problem, u = model.problem, np.array(model.problem.fallback)
     with np.errstate(all="ignore"):
         x = x + period * problem.dt * Dynamics(problem).mean(x[None], u[None])[0]
-        values, everything = (
-            np.append(x, problem.outputs.mean(x, u)),
-            problem.variables + problem.outputs.variables,
-        )
-    return values[[everything.index(one) for one in problem.measured]]
+        values = np.append(x, problem.outputs.mean(x, u))
+    return values[problem.places_of(problem.measured)]
 
 
 def _offspring(parents: Array, spans: Array, random: np.random.Generator) -> Array:

@@ -155,6 +155,11 @@ class Problem:
         """The entries of the online step's x."""
         return (tuple(sensor.variable for sensor in self.sensors) or self.states) + self.signals
 
+    def places_of(self, wanted: tuple[Variable, ...]) -> list[int]:
+        """In a row of the states, the signals and then the outputs."""
+        everything = self.variables + self.outputs.variables
+        return [everything.index(one) for one in wanted]
+
     @cached_property
     def derivatives(self) -> list[sp.Expr]:
         """Of the states, by the nominal model, in x and u."""

@@ -164,8 +164,7 @@ class _Instruments:
         self, course: Course, plans: Plans, deviations: Array, sensors: Sequence[SimulatedSensor]
     ) -> None:
         problem, self._seeds = course.problem, plans.seed
-        everything = problem.variables + problem.outputs.variables
-        self._places, self._count = [everything.index(one) for one in problem.measured], len(sensors)
+        self._places, self._count = problem.places_of(problem.measured), len(sensors)
         if sensors:
             deviations = np.append([one.noise for one in sensors], deviations[course.count :])
         self._noise = deviations * np.random.default_rng(0).standard_normal((_NOISE_ROWS, len(deviations)))

@@ -55,9 +55,8 @@ def worst_run(trial: Trial) -> RunLog:
     x, outputs, u, u_ref, status = (
         part[steps, trial.worst] for part in (runs.x, runs.outputs, runs.u, runs.u_ref, runs.status)
     )
-    everything = problem.variables + problem.outputs.variables
     measured, bench = (
-        np.hstack([x, outputs])[:, [everything.index(one) for one in own]]
+        np.hstack([x, outputs])[:, problem.places_of(own)]
         for own in (problem.measured, on_the_bench(problem))
     )
     return RunLog(
