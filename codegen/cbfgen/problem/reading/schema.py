@@ -170,6 +170,7 @@ class RobotTable(Table):
     cost: Literal["equal", "inertia"] = "equal"
     posture: dict[str, Scalar] = {}
     locked: dict[str, Scalar] = {}
+    rotor_inertia: Scalar | dict[str, Scalar] | list[Scalar] | None = None
     points: dict[Name, PlaceTable] = {}
     spheres: dict[str, list[list[Scalar]]] = {}
     joint_limits: LimitsTable | None = None
