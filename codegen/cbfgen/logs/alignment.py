@@ -9,6 +9,7 @@ from cbfgen.arrays import Array, Mask
 from cbfgen.errors import LogError
 from cbfgen.logs.catalogue import Catalogue
 from cbfgen.logs.channel import Channel
+from cbfgen.logs.keep import NOT_KEPT, keep_condition, meets, names_in
 from cbfgen.logs.recording import counted
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
@@ -52,11 +53,16 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
 
     dropped = sum((recording.dropped for recording in recordings), Counter[str]())
     dropped["a repeated time stamp"] = max(r.repeats(entry.column) for entry, r in catalogue.used.items())
-    columns, is_kept, lacking = _resampled(
-        problem, {name: one for name, one in channels.items() if name not in read}, time
-    )
-    dropped += lacking
-    rows = np.flatnonzero(is_kept)
+    needed = [one.name for one in problem.variables + problem.inputs if one.name not in read]
+    columns, is_kept, lacking = _resampled(problem, {name: channels[name] for name in needed}, time)
+    is_wanted = _is_wanted(problem, channels, time)
+    dropped += lacking + Counter({NOT_KEPT: int(np.count_nonzero(is_kept & ~is_wanted))})
+    rows = np.flatnonzero(is_kept & is_wanted)
+    if len(rows) < 2 <= np.count_nonzero(is_kept):
+        raise LogError(
+            f'{source}: fewer than two rows meet [log] keep = "{problem.log.keep}". Correct that condition, or '
+            "leave this log out."
+        )
     if len(rows) < 2:
         reasons = f" ({_reasons(dropped)})" if dropped else ""
         cure = "Check that the files share one clock." if len(recordings) > 1 else "Record a longer log."
@@ -77,6 +83,18 @@ def align(problem: Problem, channels: Mapping[str, Channel | float], catalogue: 
         input_delay=problem.log.input_delay,
         readings={name: _samples(channels[name], grid)[rows] for name in read if name in channels},
     )
+
+
+def _is_wanted(problem: Problem, channels: Mapping[str, Channel | float], time: Array) -> Mask:
+    """Whether [log] keep holds at each time, by the latest sample of all that it names."""
+    if (condition := keep_condition(problem)) is None:
+        return np.ones(len(time), dtype=bool)
+    variables, columns = {variable.name: variable for variable in problem.variables}, {}
+    for name in names_in(condition):
+        one = channels[name]
+        values = one.held(time) if isinstance(one, Channel) else np.full(len(time), one)
+        columns[name] = wrap([variables[name]], values[:, None])[:, 0] if name in variables else values
+    return meets(condition, columns, len(time))
 
 
 def _samples(channel: Channel | float, grid: Channel) -> Array:
@@ -136,7 +154,7 @@ def _warnings(
     states: Mapping[str, Channel],
     dropped: Mapping[str, int],
 ) -> Iterator[str]:
-    if lost := {reason: count for reason, count in dropped.items() if reason != _DELAYED}:
+    if lost := {reason: count for reason, count in dropped.items() if reason not in (_DELAYED, NOT_KEPT)}:
         yield (
             f"{source}: left out {counted(sum(lost.values()), 'row')} ({_reasons(lost)}). "
             "If that is more than you expect, check the logger."

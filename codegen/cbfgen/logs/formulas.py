@@ -10,6 +10,7 @@ from cbfgen.errors import CbfgenError, LogError, ProblemError, suggest
 from cbfgen.logs.catalogue import Catalogue
 from cbfgen.logs.channel import Channel
 from cbfgen.logs.joints import joint_columns
+from cbfgen.logs.keep import keep_condition, names_in
 from cbfgen.logs.names import matches
 from cbfgen.logs.table import Table
 from cbfgen.problem.algebra.expressions import parse
@@ -33,6 +34,8 @@ class Formulas:
         self.mapped |= {name: self._parsed(name, text) for name, text in texts.items()}
         self.plain = [name for name in self.names + self.optional if name not in self.mapped]
         """The variables that are columns of their own name."""
+        self.tested = names_in(keep_condition(problem))
+        """The names in [log] keep. There a variable comes before a column."""
 
     def catalogue(self, tables: Sequence[Table]) -> Catalogue:
         aliases, notes = joint_columns(self.problem, tables)
@@ -45,13 +48,13 @@ class Formulas:
         """Every name that may be asked of a log."""
         symbols = {symbol.name for formula in self.mapped.values() for symbol in formula.free_symbols}
         clock = [self.problem.log.time] if self.problem.log.time else []
-        return (*self.plain, *sorted(symbols), *clock)
+        return (*self.plain, *sorted(symbols), *self.tested, *clock)
 
     def missing(self, catalogue: Catalogue) -> dict[str, str]:
         """The columns that the log lacks, each with the variable that needs it."""
         return {
             column: name
-            for name in self.names
+            for name in self.names + self.tested
             for column in sorted(symbol.name for symbol in self._over_columns(name, catalogue).free_symbols)
             if not catalogue.find(column)
         }
@@ -60,7 +63,7 @@ class Formulas:
         """The names that the formulas ask of a log."""
         return {
             symbol.name
-            for name in self.names + self.optional
+            for name in self.names + self.optional + self.tested
             for symbol in self._over_columns(name, catalogue).free_symbols
         }
 
@@ -68,6 +71,8 @@ class Formulas:
         """Refuse a log that lacks a column."""
         for column, name in self.missing(catalogue).items():
             cure = f"Correct [log.columns] {name}." if name in self.mapped else "Map it under [log.columns]."
+            if name not in self.names + self.optional:
+                cure = "Correct [log] keep."
             if not all(table.named or table.sheet for table in catalogue.tables):
                 cure = "The file has no names: list them as names under [log]."
             raise LogError(
@@ -75,9 +80,11 @@ class Formulas:
             )
 
     def channels(self, catalogue: Catalogue) -> dict[str, Channel | float]:
-        """Every variable that the log has. One whose formula has no column is a number."""
+        """Every variable that the log has, and what [log] keep tests. A formula without a column is a number."""
         self.check(catalogue)
-        formulas = {name: self._over_columns(name, catalogue) for name in self.names + self.optional}
+        formulas = {
+            name: self._over_columns(name, catalogue) for name in self.names + self.optional + self.tested
+        }
         for name in self.optional:
             if absent := sorted(
                 str(one) for one in formulas[name].free_symbols if not catalogue.find(one.name)
@@ -110,7 +117,7 @@ class Formulas:
         constants = {"pi": np.pi, "\N{GREEK SMALL LETTER PI}": np.pi, **self.problem.parameters}
         known = {}
         for symbol in formula.free_symbols:
-            if name not in self.mapped or symbol.name in catalogue.names:
+            if name in self.plain or symbol.name in catalogue.names:
                 continue
             if symbol.name in constants:
                 known[symbol] = sympy.Float(constants[symbol.name], 17)

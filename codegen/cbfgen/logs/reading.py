@@ -57,7 +57,7 @@ def read_runs(problem: Problem, logs: Sequence[LogSource]) -> list[Run]:
             if own := own_layout(formulas, tables):
                 # Only a simulation knows the true h, and the simulated plant has no input delay.
                 is_simulated = f"h_{problem.barriers[0].name}" in tables[0].columns
-                settled = replace(problem, log=LogSettings()) if is_simulated else problem
+                settled = replace(problem, log=_own_settings(formulas, own, is_simulated=is_simulated))
                 runs.append((position, _run(Formulas(settled, {}), own)))
                 continue
             catalogue = formulas.catalogue([part for table in tables for part in split_by_clock(table)])
@@ -71,6 +71,15 @@ def read_runs(problem: Problem, logs: Sequence[LogSource]) -> list[Run]:
             _explain_if_apart(part, parts, next(iter(missing)))
         runs.append((part.position, _run(formulas, catalogue)))
     return [run for _, run in sorted(runs, key=lambda numbered: numbered[0])]
+
+
+def _own_settings(formulas: Formulas, catalogue: Catalogue, *, is_simulated: bool) -> LogSettings:
+    """What applies to a log in cbfgen's layout. `keep` does where the log has all that it names."""
+    log = formulas.problem.log
+    can_keep = all(catalogue.find(name) or name in formulas.problem.parameters for name in formulas.tested)
+    return LogSettings(
+        input_delay=0 if is_simulated else log.input_delay, keep=log.keep if can_keep else None
+    )
 
 
 def _by_run(formulas: Formulas, tables: list[Table]) -> list[list[Table]]:
@@ -103,7 +112,8 @@ def own_layout(formulas: Formulas, tables: Sequence[Table]) -> Catalogue | None:
         return None
     extras = [name.rstrip("_") for name in names[len(formulas.names) :]]
     is_signed = "status" in extras and any(name == "region" or name.endswith("_ref") for name in extras)
-    missing = list(formulas.missing(formulas.catalogue(tables)))
+    lacking = formulas.missing(formulas.catalogue(tables))
+    missing = [column for column, name in lacking.items() if name in formulas.names]
     if problem.log.time and not matches(problem.log.time, table.columns):
         missing.append(problem.log.time)
     if not (is_signed or missing or "time" in formulas.plain):
@@ -111,7 +121,7 @@ def own_layout(formulas: Formulas, tables: Sequence[Table]) -> Catalogue | None:
     columns = {clock: table.columns[clock]}
     own = LogSettings(time=clock, time_unit="s")
     columns |= {name: table.columns[column] for name, column in zip(formulas.names, rest, strict=False)}
-    columns |= {name: table.columns[name] for name in formulas.optional if name in rest}
+    columns |= {name: table.columns[name] for name in formulas.optional + formulas.tested if name in rest}
     catalogue = Catalogue(
         [replace(table, columns=columns)], own, problem.dt, formulas.names + formulas.optional
     )

@@ -19,6 +19,8 @@ class LogSettings(BaseModel):
     """The decimal mark, for files whose numbers all look like 1,234."""
     names: tuple[str, ...] = ()
     """Column names, for files that have none."""
+    keep: str | None = None
+    """A condition on variables or columns. Only the rows that meet it are learned from."""
     columns: dict[str, str] = Field(default_factory=dict)
     """A state, signal or input, as an expression over columns."""
 
