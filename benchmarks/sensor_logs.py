@@ -14,8 +14,7 @@ import pandas as pd
 import cbfgen
 from cbfgen.dynamics.machine import Dynamics
 from cbfgen.learning.actuator import acting_runs
-from cbfgen.learning.identification import state_steps
-from cbfgen.learning.labels.labels import rms, windowed
+from cbfgen.learning.labels.labels import rms, state_steps, windowed
 from cbfgen.logs.reading import read_runs
 from common import filter_of, header, row
 

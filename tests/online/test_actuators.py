@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lsim
 
 import cbfgen
-from cbfgen.learning.identification import find_actuators
+from cbfgen.learning.identification.actuators import find_actuators
 from cbfgen.logs.reading import read_runs
 from cbfgen.simulation import closed_loop
 from cbfgen.simulation.plant import Simulator

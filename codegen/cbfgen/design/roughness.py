@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 from cbfgen.arrays import Array
 from cbfgen.dynamics.machine import Dynamics
-from cbfgen.learning.identification import state_steps
+from cbfgen.learning.labels.labels import state_steps
 from cbfgen.learning.labels.noise import sensor_noise
 from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cbfgen.learning.actuator import Actuator, acting_runs
 from cbfgen.learning.fit_summary import OutputSummary
-from cbfgen.learning.identification import find_actuators
+from cbfgen.learning.identification.actuators import find_actuators
 from cbfgen.learning.model import Model
 from cbfgen.learning.output_errors import with_output_errors
 from cbfgen.learning.sensors.recovery import Recovery

@@ -154,6 +154,12 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
     )
 
 
+def state_steps(problem: Problem, runs: Sequence[Run]) -> Steps:
+    """The one-step labels of every state."""
+    rows = zip(problem.states, problem.dynamics, strict=True)
+    return one_step(problem, runs, [Channel(state.name, state.symbol, row, ()) for state, row in rows])
+
+
 def _moves(problem: Problem, path: Array, before: Array, duration: Array) -> tuple[Array, Mask]:
     """The change of x over each step, and whether a signal jumped in it.
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.errors import LogError
-from cbfgen.learning.identification import state_steps
-from cbfgen.learning.labels.labels import rms
+from cbfgen.learning.labels.labels import rms, state_steps
 from cbfgen.learning.labels.noise import sensor_noise
 from cbfgen.learning.sensors.columns import FEWEST_SAMPLES, columns_of, linked, row_of
 from cbfgen.learning.sensors.delays import output_delay

@@ -21,10 +21,9 @@ from cbfgen.learning.actuator import (
     sample_period,
     stated_actuators,
 )
-from cbfgen.learning.labels.labels import Steps, hann, one_step, rms
+from cbfgen.learning.labels.labels import Steps, hann, rms, state_steps
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
 from cbfgen.logs.run import Run
-from cbfgen.problem.barriers.certificates import Channel
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.load_online import MAX_DELAY_PERIODS
 
@@ -52,12 +51,6 @@ MOST_CORRELATION = 0.9
 # the start of a step, and so, with the state in its middle, the derivative itself. That fits perfectly with no delay
 # and a gain of 2 / (dt * feedback gain), and would hide the actuator.
 MOST_GAIN = 3.0
-
-
-def state_steps(problem: Problem, runs: Sequence[Run]) -> Steps:
-    """The one-step labels of every state."""
-    rows = zip(problem.states, problem.dynamics, strict=True)
-    return one_step(problem, runs, [Channel(state.name, state.symbol, row, ()) for state, row in rows])
 
 
 def find_actuators(problem: Problem, runs: Sequence[Run]) -> dict[str, Actuator]:
