@@ -50,6 +50,7 @@ from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.reading.wraps import check_wraps
 from cbfgen.problem.regions import Regions
+from cbfgen.problem.robot.urdf import unkept_limits
 from cbfgen.problem.variables import Variable
 
 ProblemSource = Problem | Mapping[Any, Any] | str | os.PathLike[str]
@@ -178,6 +179,7 @@ def build_problem(document: Document) -> Problem:
         check_revealed(scope, problem)
     stated, singles = (tuple(one for one in group if not one.is_idle) for group in (stated, singles))
     found = [*form_warnings(stated, flow, dt), *behaviour_warnings(singles, flow, inputs)]
+    found += unkept_limits(robot.model.joints) if robot else []
     return replace(
         problem, findings=ranked([*found, *fallback_warnings(constraints.stated, problem.fallback_at)])
     )

@@ -1,7 +1,7 @@
 """Reading a URDF: its links' inertias and its joints. Meshes and all else are left out."""
 
 import math
-import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,42 +12,27 @@ from urdf_parser_py import urdf as parser
 from urdf_parser_py.xml_reflection import ParseError
 
 from cbfgen.arrays import Array
-from cbfgen.errors import CbfgenError, suggest
+from cbfgen.errors import suggest
+from cbfgen.findings import Finding, Severity
+from cbfgen.problem.robot.urdf_xml import HIGHER_LIMITS, UrdfError, essentials
+
+__all__ = [
+    "IDENTITY",
+    "MAX_BYTES",
+    "Joint",
+    "Link",
+    "Pose",
+    "Urdf",
+    "UrdfError",
+    "essentials",
+    "parse_urdf",
+    "unkept_limits",
+]
 
 MAX_BYTES = 20_000_000
 KINDS = ("revolute", "continuous", "prismatic", "fixed")
 # Files give a right angle to about ten digits. What is left of its cosine would cost a multiplication at run time.
 _ZERO_IN_ROTATION = 1e-9
-
-# The elements that are kept, each with its attributes and the elements within it.
-_Kept = tuple[tuple[str, ...], dict[str, Any]]
-_ORIGIN: _Kept = (("xyz", "rpy"), {})
-_INERTIAL = {"origin": _ORIGIN, "mass": (("value",), {}), "inertia": (tuple(parser.Inertia.KEYS), {})}
-_JOINT = {
-    "origin": _ORIGIN,
-    "axis": (("xyz",), {}),
-    "parent": (("link",), {}),
-    "child": (("link",), {}),
-    "limit": (("lower", "upper", "effort", "velocity"), {}),
-    "dynamics": (("damping",), {}),
-    "mimic": (("joint", "multiplier", "offset"), {}),
-}
-_ROBOT: _Kept = (
-    (),
-    {"link": (("name",), {"inertial": ((), _INERTIAL)}), "joint": (("name", "type"), _JOINT)},
-)
-# The standard requires these, but ordinary files leave them out. Zero stands for "not given".
-_DEFAULTS = {
-    "robot": {"name": "robot"},
-    "limit": {"effort": "0", "velocity": "0"},
-    "inertia": dict.fromkeys(parser.Inertia.KEYS, "0"),
-    "axis": {"xyz": "1 0 0"},
-}
-_XACRO_CURE = "this is a xacro file. Expand it first: xacro FILE > robot.urdf"
-
-
-class UrdfError(CbfgenError):
-    """A fault within a URDF. Whoever catches it adds the file and the key."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +75,8 @@ class Joint:
     damping: float
     mimics: tuple[str, float, float] | None
     """The joint that this one follows, with the multiplier and the offset."""
+    higher_limits: tuple[str, ...]
+    """Which of acceleration, deceleration and jerk the file limits."""
 
 
 @dataclass(frozen=True)
@@ -100,28 +87,16 @@ class Urdf:
     """In the file's order."""
 
 
-def essentials(content: bytes | str) -> str:
-    """The part of a URDF that kinematics and dynamics need, as XML."""
-    if isinstance(content, str):
-        content = re.sub(r"^\s*<\?xml[^>]*>", "", content).encode()
-    if b"<xacro:" in re.sub(rb"(?s)<!--.*?-->", b"", content):
-        raise UrdfError(_XACRO_CURE)
-    reader = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True)
-    try:
-        root = etree.fromstring(_readable(content), reader)
-    except etree.XMLSyntaxError as error:
-        raise UrdfError(f"not valid XML: {error.msg}. Give a URDF file.") from None
-    if (tag := etree.QName(root).localname) != "robot":
-        raise UrdfError(f"its outermost element is <{tag}>, and a URDF's is <robot>. Convert it to URDF.")
-    text = etree.tostring(_copy(root, "robot", _ROBOT), encoding="unicode")
-    if "${" in text or "$(" in text:
-        raise UrdfError(_XACRO_CURE)
-    return text
-
-
 def parse_urdf(text: str) -> Urdf:
+    root = etree.fromstring(essentials(text))
+    # The parser knows only version 1.0, and prints a complaint of anything else.
+    higher_limits = {
+        limit.getparent().get("name"): tuple(key for key in HIGHER_LIMITS if limit.get(key, "inf") != "inf")
+        for limit in root.iter("limit")
+    }
+    etree.strip_attributes(root, *HIGHER_LIMITS)
     try:
-        robot = parser.Robot.from_xml_string(essentials(text))
+        robot = parser.Robot.from_xml_string(etree.tostring(root, encoding="unicode"))
     except ParseError as error:
         raise UrdfError(f"{error.path}: {str(error.e).rstrip('.')}. Correct it there.") from None
     for kind, items in (("link", robot.links), ("joint", robot.joints)):
@@ -129,32 +104,20 @@ def parse_urdf(text: str) -> Urdf:
         for name in (name for name in names if names.count(name) > 1):
             raise UrdfError(f"two {kind}s are named '{name}'. Rename one.")
     links = {link.name: _link(link) for link in robot.links}
-    joints = {joint.name: _joint(joint) for joint in robot.joints}
+    joints = {joint.name: _joint(joint, higher_limits.get(joint.name, ())) for joint in robot.joints}
     return Urdf(_root(links, joints), links, joints)
 
 
-def _readable(content: bytes) -> bytes:
-    """Without what ROS takes and XML forbids: space before the declaration, and Gazebo's undeclared prefixes."""
-    return (
-        re.sub(rb"(?s)<gazebo\b[^>]*(?<!/)>.*?</gazebo>", b"", content).strip(b" \t\r\n\x1a")
-        if (b"\0" not in content)
-        else content
-    )
-
-
-def _copy(element: Any, tag: str, kept: _Kept) -> Any:
-    attributes, inner = kept
-    given = {key: element.get(key).strip() for key in attributes if element.get(key) is not None}
-    for key in {"xyz", "rpy"} & set(given):
-        given[key] = " ".join(given[key].split())
-    copy = etree.Element(tag, _DEFAULTS.get(tag, {}) | given)
-    for child in element.iterchildren(etree.Element):
-        name = child.tag.rpartition("}")[2]
-        if name in inner:
-            if tag != "robot" and copy.find(name) is not None:
-                raise UrdfError(f"line {child.sourceline}: a second <{name}> in one <{tag}>. Remove one.")
-            copy.append(_copy(child, name, inner[name]))
-    return copy
+def unkept_limits(joints: Iterable[Joint]) -> list[Finding]:
+    """A warning for the limits that the URDF states, and that the filter does not take from it."""
+    limited = [joint for joint in joints if joint.higher_limits]
+    if not limited:
+        return []
+    kinds = " and ".join(dict.fromkeys(kind for joint in limited for kind in joint.higher_limits))
+    names = ", ".join(f"'{joint.name}'" for joint in limited)
+    cause = f"The URDF limits the {kinds} of {names}, and the filter does not take such limits from it."
+    cure = "Keep them by other means, and remove them from the URDF's <limit> to end this warning."
+    return [Finding(cause, cure, "robot.urdf", Severity.DOUBTFUL)]
 
 
 def _cleaned(rotation: Array) -> Array:
@@ -184,7 +147,7 @@ def _link(link: Any) -> Link:
     return Link(link.name, inertial.mass, _pose(inertial.origin, owner), inertia)
 
 
-def _joint(joint: Any) -> Joint:
+def _joint(joint: Any, higher_limits: tuple[str, ...]) -> Joint:
     owner = f"joint '{joint.name}'"
     if joint.type not in KINDS:
         raise UrdfError(
@@ -212,6 +175,7 @@ def _joint(joint: Any) -> Joint:
         speed=limit.velocity if (limit.velocity or 0) > 0 else math.inf,
         damping=float(_finite((joint.dynamics and joint.dynamics.damping) or 0.0, owner)),
         mimics=mimics,
+        higher_limits=higher_limits,
     )
 
 
