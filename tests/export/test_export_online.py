@@ -70,9 +70,34 @@ def test_fmu_saves_restores_and_resets_the_filters_memory(unit, expected):
     assert outputs(unit, range(12)) == pytest.approx(expected, abs=1e-5)
 
 
-def test_fmu_refuses_a_step_that_would_pass_over_a_period(unit):
+@pytest.mark.parametrize("periods", [[2.5], [0.95], [0.4], [1, 0.95, 0.95], [0.5, 1], [0.5, 2], [np.inf]])
+def test_fmu_refuses_a_step_that_would_make_its_periods_uneven(unit, periods):
+    *taken, refused = 0.02 * np.array(periods)
+    for k, size in enumerate(taken):
+        unit.doStep(sum(taken[:k]), size)
     with pytest.raises(FMICallException):
-        unit.doStep(0, 0.05)
+        unit.doStep(sum(taken), refused)
+
+
+@pytest.mark.parametrize(("stop_time", "periods"), [(1.005, 1), (30, 2), (100.01, 8)])
+def test_fmpys_default_step_gives_the_answers_of_held_inputs(folder, stop_time, periods):
+    """FMPy doubles the default step until a run has at most 1,000, and would end a step at each jump of an input."""
+    signals = np.array(
+        [(0, 0.3, -3), (0.333, 0.3, -3), (0.333, 0.1, -3), (200, 0.1, -3)],
+        dtype=[(name, float) for name in ("time", "x", "u_ref")],
+    )
+    messages = []
+    result = fmpy.simulate_fmu(
+        str(folder / "fmu"),
+        stop_time=stop_time,
+        input=signals,
+        logger=lambda *parts: messages.append(parts[-1]),
+    )
+    assert np.diff(result["time"]) == pytest.approx(0.02 * periods)
+    held = np.repeat(np.where(result["time"][:-1] < 0.333, 0.3, 0.1), periods)
+    expected = load(folder / "cart").online().step_many(held, [-3]).u[periods - 1 :: periods, 0]
+    assert result["u"][1:] == pytest.approx(expected, abs=1e-4)
+    assert [b"use a step size of 0.02 s" in message for message in messages] == [True] * (periods > 1)
 
 
 @pytest.mark.parametrize("sketch", ["loop", "serve"])
