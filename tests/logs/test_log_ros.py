@@ -168,3 +168,119 @@ def test_joint_states_fit_a_robot_by_name_in_any_order(input, is_commanded, tmp_
     np.testing.assert_array_equal(run.u, command if is_commanded else effort)
     assert len(run.warnings) == (0 if is_commanded else 1)
     assert all("the effort on /joint_states was taken" in warning for warning in run.warnings)
+
+
+@pytest.mark.parametrize(
+    ("storage", "compression"), [("db3", "MESSAGE"), ("mcap", "MESSAGE"), ("db3", "FILE")]
+)
+def test_compressed_bag_needs_no_metadata(storage, compression, car, read, assert_clean, tmp_path):
+    folder = car(storage).write(tmp_path, compression)
+    (folder / "metadata.yaml").unlink()
+    (file,) = folder.iterdir()
+    assert_clean(read(file if compression == "MESSAGE" else folder))
+    if compression == "FILE":
+        assert_clean(read(file))
+
+
+def test_splits_are_read_in_order_of_time_whatever_their_names(clean, read, assert_clean, tmp_path):
+    (folder := tmp_path / "splits").mkdir()
+    for k, rows in enumerate(np.array_split(np.column_stack(list(clean.values())), 12)):
+        bag = Bag("db3")
+        for time, v, u in rows:
+            bag.add_state(time, bag.header(time), v)
+            bag.add("/u", time, "std_msgs/Float64", u)
+        (bag.write(tmp_path / str(k)) / "run.db3").rename(folder / f"run_{k}.db3")
+    assert_clean(run := read(folder))
+    assert not run.warnings
+    names = "".join(f"  - {name}\n" for name in sorted(file.name for file in folder.iterdir()))
+    metadata = (tmp_path / "0/run/metadata.yaml").read_text()
+    (folder / "metadata.yaml").write_text(metadata.replace("  - run.db3\n", names))
+    assert_clean(run := read(folder))
+    assert not run.warnings
+
+
+@pytest.mark.parametrize(
+    ("rate", "stamps", "has_clock"),
+    [
+        (250, "ticks", True),
+        (250, "ticks", False),
+        (50, "ticks", False),
+        (12.5, "ticks", True),
+        (50, "none", True),
+        (50, "wall", True),
+    ],
+)
+def test_simulation_whose_clock_ticks_at_10_hz_is_read_in_its_own_time(
+    rate, stamps, has_clock, read, tmp_path
+):
+    """It runs for 4 s at half of real time, and v and u tell the time."""
+    bag, times = Bag(), np.arange(4 * rate) / rate
+    for tick in range(40 * has_clock):
+        bag.add("/clock", tick / 5, "rosgraph_msgs/Clock", bag.header(tick / 10, epoch=0).stamp)
+    for time in times:
+        header = {
+            "ticks": bag.header(int(time * 10 + 1e-6) / 10, epoch=0),
+            "none": bag.header(0, epoch=0),
+            "wall": bag.header(2 * time),
+        }
+        bag.add_state(2 * time, header[stamps], time)
+        bag.add("/u", 2 * time, "std_msgs/Float64", time)
+    run = read(bag.write(tmp_path), dt=1 / rate)
+    for found in (run.time, run.x[:, 0], run.u[:, 0]):
+        np.testing.assert_allclose(found, times, atol=1e-6)
+    assert any("tick only every 0.1 s" in warning for warning in run.warnings) == (stamps == "ticks")
+
+
+def two_publishers(folder, rate, message):
+    """An arm at 50 Hz that first rests at zero, and a second node that sends `message(time)`."""
+    bag, time = Bag(), np.arange(150) / 50
+    position = np.outer(1 - np.cos(np.maximum(time - 0.5, 0)), [0.8, -0.3])
+    for at, angles in zip(time, position, strict=True):
+        bag.add_joints("/joint_states", at, JOINTS, angles, angles / 2, angles / 4)
+        bag.add_joints("/arm/joint_commands", at, JOINTS, effort=angles)
+    for at in np.arange(0.503, 2.95, 1 / rate):
+        bag.add_joints("/joint_states", at, *message(at))
+    return bag.write(folder), position
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [
+        (10, (JOINTS, [0, 0])),
+        (10, (JOINTS, [0, 0], [0, 0], [0, 0])),
+        (125, ([*JOINTS[::-1], "finger"], [1, 0, 0])),
+    ],
+)
+def test_second_publisher_that_repeats_itself_is_left_out(rate, message, tmp_path):
+    path, position = two_publishers(tmp_path, rate, lambda _: message)
+    (run,) = read_runs(robot(tmp_path, "torque"), [path])
+    # The arm's own messages at rest are the same as the other's, where those have every field.
+    assert len(run.time) >= (124 if len(message) > 2 else 150)
+    np.testing.assert_array_equal(run.x[:, :2], position[-len(run.time) :])
+    assert run.connected.all()
+    assert "on /joint_states, which repeat one position" in run.warnings[0]
+
+
+@pytest.mark.parametrize("rate", [10, 25, 50, 125])
+def test_two_publishers_that_both_move_are_refused_by_name(rate, tmp_path):
+    path, _ = two_publishers(tmp_path, rate, lambda time: (JOINTS, [-1 - time / 9, 0.5]))
+    with pytest.raises(
+        LogError, match=r"'/joint_states'.*two nodes seem to publish on it.*one of them stopped"
+    ):
+        read_runs(robot(tmp_path, "torque"), [path])
+
+
+def test_one_publishers_noise_counts_and_returns_home_are_not_taken_for_a_second(tmp_path):
+    random, steps, bag = np.random.default_rng(0), np.arange(1500), Bag()
+    positions = {
+        "noisy": random.normal(0, 0.02, 1500),
+        "coarse": 0.07 * random.normal(0, 3, 1500).round(),
+        "flickering": 0.07 * (steps % 10 == 0),
+        "wrapping": np.where(steps % 10 == 0, -1, 1) * (np.pi - 1e-4 * random.uniform(size=1500)),
+        "homing": np.where(steps // 50 % 2, 1 + steps / 1e4, 0),
+    }
+    for k in steps:
+        for name, values in positions.items():
+            bag.add_joints(f"/{name}", k / 100, ["j"], [values[k]])
+    tables = read_tables(bag.write(tmp_path), LogSettings(), 1)
+    assert [(table.rows, table.warnings) for table in tables] == [(1500, ())] * len(positions)

@@ -19,7 +19,17 @@ import numpy as np
 
 from cbfgen.errors import LogError
 from cbfgen.logs.formats.delimited import read_delimited
-from cbfgen.logs.formats.known import FORMATS, MATLAB, NUMPY, ROS, WORKBOOK, Format, read_as
+from cbfgen.logs.formats.known import (
+    BAG_FILES,
+    FORMATS,
+    MATLAB,
+    NUMPY,
+    ROS,
+    WORKBOOK,
+    ZSTANDARD,
+    Format,
+    read_as,
+)
 from cbfgen.logs.formats.named_arrays import from_arrays, from_frame
 from cbfgen.logs.formats.request import Request
 from cbfgen.logs.limits import MAX_BYTES, check_bytes
@@ -46,9 +56,7 @@ _UNREAD = {
         "a pickle, which could run code if it were opened. Export the log as CSV."
     ),
     (b"version https://git-lfs",): "a Git LFS pointer. Fetch the real file with `git lfs pull`.",
-    (
-        b"\x28\xb5\x2f\xfd",
-    ): "packed with Zstandard. Unpack it, or if it is part of a ROS 2 bag, name the bag's folder.",
+    (ZSTANDARD,): "packed with Zstandard. Unpack it with `zstd -d`.",
     (b"TDSh",): "the index of a TDMS file. Name the .tdms file itself.",
 }
 _HEAD_BYTES = 128
@@ -100,7 +108,8 @@ def _from_path(request: Request) -> list[Table]:
             return _read(ROS, replace(request, path=bag))
         with path.open("rb") as file:
             head = file.peek(_HEAD_BYTES)[:_HEAD_BYTES]
-            format = _marked_format(head)
+            is_packed_bag = head.startswith(ZSTANDARD) and any(map(path.match, BAG_FILES))
+            format = ROS if is_packed_bag else _marked_format(head)
             if format and format.is_streamed and path.is_file():
                 return _read(format, request)
             check_bytes(source, path.stat().st_size)
@@ -134,7 +143,7 @@ def _read(format: Format, request: Request) -> list[Table]:
 def _bag_folder(path: Path) -> Path | None:
     """A ROS 2 bag may be named by its folder or by its metadata, which a recording that was cut off lacks."""
     folder = path.parent if path.name == "metadata.yaml" and path.is_file() else path
-    patterns = ("metadata.yaml", "*.db3", "*.mcap")
+    patterns = ("metadata.yaml", *BAG_FILES)
     return folder if folder.is_dir() and any(any(folder.glob(pattern)) for pattern in patterns) else None
 
 

@@ -43,6 +43,10 @@ class Format:
     """For a file that the library cannot read."""
 
 
+ZSTANDARD = b"\x28\xb5\x2f\xfd"
+BAG_FILES = ("*.db3", "*.mcap", "*.db3.zstd", "*.mcap.zstd")
+"""Of ROS 2."""
+
 MATLAB_OBJECTS = Extra("matlab", "matio", "mat-io")
 
 MATLAB = Format("a MATLAB file", "matlab", (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"))

@@ -2,8 +2,9 @@
 
 import os
 import shutil
+import sys
 import tempfile
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,11 +13,18 @@ from typing import Any
 from rosbags import rosbag1, rosbag2
 
 from cbfgen.errors import LogError
+from cbfgen.logs.formats.known import BAG_FILES, ZSTANDARD
 from cbfgen.logs.formats.request import Request
+from cbfgen.logs.formats.ros_clocks import CLOCK_TOPIC
 from cbfgen.logs.formats.ros_messages import Flattener, is_joint_state
 from cbfgen.logs.formats.ros_streams import Stream, tables_of
 from cbfgen.logs.formats.ros_types import Decoder, UnknownTypeError, decoder_for
 from cbfgen.logs.table import Table
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 _BULK_TYPES = {
     *(
@@ -35,7 +43,7 @@ _SUFFIXES = {b"#ROSB": ".bag", b"\x89MCAP": ".mcap", b"SQLit": ".db3"}
 
 
 def read(request: Request) -> list[Table]:
-    streams: dict[str, Stream] = defaultdict(lambda: Stream(request))
+    streams: dict[str, Stream] = {}
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         bags, warnings = _bags(request, scratch, stack)
@@ -59,10 +67,16 @@ def read(request: Request) -> list[Table]:
 def _bags(request: Request, scratch: Path, stack: ExitStack) -> tuple[list[Any], list[str]]:
     """The open readers, and any warning. A folder whose metadata is missing or damaged is read file by file."""
     path, warnings = request.path, []
-    files = sorted([*path.glob("*.db3"), *path.glob("*.mcap")]) if path.is_dir() else []
+    files = sorted(file for pattern in BAG_FILES for file in path.glob(pattern)) if path.is_dir() else []
+    # Playing a compressed bag leaves an unpacked copy beside each file.
+    files = [file for file in files if file.with_suffix("") not in files]
     if not files or (path / "metadata.yaml").is_file():
         try:
-            return [_opened(request, path, scratch / "whole", stack)], []
+            bag = _opened(request, path, scratch / "whole", stack)
+            if path.is_dir():
+                # Metadata that was written anew may list the files by name, with 10 before 2.
+                bag.storage.storages.sort(key=lambda storage: storage.metadata.start_time)
+            return [bag], []
         except RuntimeError as error:
             if not files:
                 raise
@@ -70,7 +84,8 @@ def _bags(request: Request, scratch: Path, stack: ExitStack) -> tuple[list[Any],
                 f"{request.source}: its metadata.yaml cannot be used ({str(error).splitlines()[0]}), so the files in "
                 "the folder were read without it. `ros2 bag reindex` writes a new one."
             )
-    return [_opened(request, file, scratch / str(k), stack) for k, file in enumerate(files)], warnings
+    bags = [_opened(request, file, scratch / str(k), stack) for k, file in enumerate(files)]
+    return sorted(bags, key=lambda bag: bag.start_time), warnings
 
 
 def _journals(path: Path) -> Iterator[Path]:
@@ -79,9 +94,19 @@ def _journals(path: Path) -> Iterator[Path]:
             yield journal
 
 
+def _unpacked(path: Path, copy: Path) -> Path:
+    with path.open("rb") as file:
+        if file.read(len(ZSTANDARD)) != ZSTANDARD:
+            return path
+    with zstd.open(path) as packed, copy.open("wb") as plain:
+        shutil.copyfileobj(packed, plain)
+    return copy
+
+
 def _opened(request: Request, path: Path, alias: Path, stack: ExitStack) -> Any:
     suffix = ""
     if not path.is_dir():
+        path = _unpacked(path, alias.with_suffix(".unpacked"))
         with path.open("rb") as file:
             suffix = _SUFFIXES.get(file.read(5), path.suffix)
     if suffix == ".bag":
@@ -121,6 +146,8 @@ def _read_bag(request: Request, bag: Any, streams: dict[str, Stream]) -> Counter
             damaged[connection.topic] += 1
             continue
         for sample in flattener.samples(connection.topic, message):
+            if sample.stream not in streams:
+                streams[sample.stream] = Stream(request, sample.stream)
             streams[sample.stream].add(received, sample)
     for topic, count in list(damaged.items()):
         if count == sum(c.msgcount for c in bag.connections if c.topic == topic):
@@ -145,7 +172,9 @@ def _if_needed(request: Request, bag: Any, connection: Any, flattener: Flattener
         request.skip(topic, str(error))
         request.overview.curable.append(topic)
         return None
-    if request.mentions(topic):
+    if not isinstance(bag, rosbag1.Reader):
+        decode = _unpacking(decode)
+    if topic == CLOCK_TOPIC or request.mentions(topic):
         return decode
     try:
         first = decode(next(bag.messages([connection]))[2])
@@ -153,3 +182,8 @@ def _if_needed(request: Request, bag: Any, connection: Any, flattener: Flattener
         return decode
     names = [name for sample in flattener.samples(topic, first) for name in sample.names]
     return decode if is_joint_state(first) or any(map(request.needs, names)) else None
+
+
+def _unpacking(decode: Decoder) -> Decoder:
+    """Only metadata.yaml says that the messages are compressed. But one that is not starts with a zero."""
+    return lambda raw: decode(zstd.decompress(raw) if raw[: len(ZSTANDARD)] == ZSTANDARD else raw)

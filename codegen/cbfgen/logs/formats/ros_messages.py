@@ -19,7 +19,7 @@ class Sample:
     stream: str
     """The topic, or for a transform the topic and its child frame."""
     stamp: int
-    """From the header, in ns, or 0 if there is none."""
+    """From the header or a simulation's clock, in ns, or 0 if there is none."""
     is_joint_state: bool = False
     names: list[str] = field(default_factory=list)
     values: list[float] = field(default_factory=list)
@@ -104,4 +104,6 @@ def _field_names(kind: Any) -> KeysView[str]:
 
 def _stamp(message: Any) -> int:
     stamp: Any = getattr(getattr(message, "header", message), "stamp", None)
+    if message.__msgtype__ == "rosgraph_msgs/msg/Clock":
+        stamp = message.clock
     return int(stamp.sec) * 10**9 + int(stamp.nanosec) if getattr(stamp, "__msgtype__", "") in _TIMES else 0

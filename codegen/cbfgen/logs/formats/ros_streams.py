@@ -1,8 +1,4 @@
-"""From a bag's samples to tables on one clock.
-
-A message's time is its header's stamp if the topic has stamps that advance, and otherwise the time at which
-it was recorded. Where those two are different clocks, as in a simulation, all is brought to the stamps' clock.
-"""
+"""From a bag's samples to tables."""
 
 from array import array
 from collections import defaultdict
@@ -10,17 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.logs.formats.request import Request
+from cbfgen.logs.formats.ros_clocks import CLOCK_TOPIC, Nanoseconds, Times, on_one_clock
 from cbfgen.logs.formats.ros_messages import Sample
+from cbfgen.logs.formats.ros_publishers import alternates, is_interloper, is_position, repeated_rows
 from cbfgen.logs.limits import check_size
 from cbfgen.logs.table import Table
-
-Nanoseconds = NDArray[np.int64]
-
-_LONGEST_LATENCY = 1e9
-"""In ns. Stamps that are further than this from the recorder's time come from another clock."""
 
 
 @dataclass
@@ -32,46 +25,98 @@ class _Layout:
     rows: "array[int]" = field(default_factory=lambda: array("q"))
     values: "array[float]" = field(default_factory=lambda: array("d"))
 
+    @property
+    def matrix(self) -> Array:
+        return np.frombuffer(self.values).reshape(len(self.rows), len(self.kept))
+
 
 class Stream:
     """A topic's samples. Their columns may vary, as when an arm and its gripper share /joint_states."""
 
-    def __init__(self, request: Request) -> None:
-        self._request = request
+    def __init__(self, request: Request, name: str) -> None:
+        self._request, self._name = request, name
         self._layouts: dict[tuple[str, ...], _Layout] = {}
         self._received, self._stamps = array("q"), array("q")
         self._is_joint_state = False
 
+    def __len__(self) -> int:
+        return len(self._received)
+
     def add(self, received: int, sample: Sample) -> None:
         names = tuple(sample.names)
         if names not in self._layouts:
+            needed = {name for name in names if sample.is_joint_state or self._request.needs(name)}
+            # Positions show whether two nodes publish here.
             kept = {
-                name: k for k, name in enumerate(names) if sample.is_joint_state or self._request.needs(name)
+                name: k for k, name in enumerate(names) if name in needed or (needed and is_position(name))
             }
             self._layouts[names], self._is_joint_state = _Layout(kept), sample.is_joint_state
         layout = self._layouts[names]
-        if layout.kept:
+        if layout.kept or self._name == CLOCK_TOPIC:
             layout.rows.append(len(self._received))
             layout.values.extend([sample.values[k] for k in layout.kept.values()])
             self._received.append(received)
             self._stamps.append(sample.stamp)
             check_size(self._request.source, values=len(layout.values))
 
-    @property
-    def received(self) -> Nanoseconds:
-        return np.array(self._received, dtype=np.int64)
+    def own_rows(self) -> tuple[Mask, list[str]]:
+        """All but the messages of a second publisher that repeats itself, and any warning."""
+        is_own, time = np.ones(len(self), dtype=bool), np.array(self._received) - self._received[0]
+        positions: dict[str, tuple[Indices, Array]] = {}
+        for layouts, columns in self._groups():
+            if columns := list(filter(is_position, columns)):
+                rows, values = _gathered(layouts, columns)
+                positions |= {column: (rows, values[:, k]) for k, column in enumerate(columns)}
+        for layout in self._layouts.values():
+            held = [positions[column] for column in layout.kept if column in positions]
+            for is_repeat in repeated_rows(layout.matrix) if held else ():
+                is_suspect = np.zeros_like(is_own)
+                is_suspect[np.array(layout.rows)[is_repeat]] = True
+                rest = ((rows[is_own[rows]], values[is_own[rows]]) for rows, values in held)
+                if any(is_interloper(time[rows], values, is_suspect[rows]) for rows, values in rest):
+                    is_own &= ~is_suspect
+        source, topic = self._request.source, self._name
+        for column, (rows, values) in positions.items():
+            if alternates(time[rows[is_own[rows]]], values[is_own[rows]]):
+                self._refuse(column)
+                return np.zeros_like(is_own), []
+        warning = (
+            f"{source}: left out {np.count_nonzero(~is_own):,} of the messages on {topic}, which repeat one position "
+            "far from those around them, as a second publisher such as joint_state_publisher does. Stop that node "
+            "while you record."
+        )
+        return is_own, [] if is_own.all() else [warning]
 
-    def stamps(self) -> Nanoseconds | None:
-        """None if the publisher did not set them. A single one that is not set follows the recorder's time."""
-        stamps, received = np.array(self._stamps, dtype=np.int64), self.received
-        is_set = stamps != 0
-        if not is_set.any() or (len(stamps) > 1 and len(np.unique(stamps)) <= max(1, len(stamps) / 20)):
-            return None
-        is_missing = ~is_set & (np.arange(len(stamps)) > 0 if stamps[is_set][0] < _LONGEST_LATENCY else True)
-        return np.where(is_missing, _mapped(received, received[is_set], stamps[is_set]), stamps)
+    def times(self, is_own: Mask) -> Times:
+        received, stamps = (np.array(times, dtype=np.int64) for times in (self._received, self._stamps))
+        layout = max(self._layouts.values(), key=lambda layout: len(layout.rows))
+        rows = np.array(layout.rows)
+        values = np.nan_to_num(layout.matrix[is_own[rows]])
+        is_restamped = (np.diff(stamps[rows[is_own[rows]]]) == 0) & (values[1:] != values[:-1]).any(axis=1)
+        return Times(received[is_own], stamps[is_own], float(is_restamped.sum() / max(len(values), 1)))
 
-    def tables(self, name: str, time: Nanoseconds, warnings: tuple[str, ...]) -> list[Table]:
-        """One for each set of columns that always come together."""
+    def tables(self, is_own: Mask, time: Nanoseconds, warnings: tuple[str, ...]) -> list[Table]:
+        """One for each set of columns that always come together. `time` is that of the rows in `is_own`."""
+        tables, clock, places = [], f"{self._name}.stamp", np.cumsum(is_own) - 1
+        for layouts, columns in self._groups():
+            rows, values = _gathered(layouts, columns)
+            if (kept := is_own[rows]).any():
+                content = {clock: time[places[rows[kept]]], **dict(zip(columns, values[kept].T, strict=True))}
+                topic = self._name if self._is_joint_state else None
+                tables.append(
+                    Table(
+                        self._request.source,
+                        content,
+                        {clock: "ns"},
+                        time=clock,
+                        joint_topic=topic,
+                        warnings=warnings,
+                    )
+                )
+        return tables
+
+    def _groups(self) -> list[tuple[list[_Layout], list[str]]]:
+        """The columns that always come together, and the layouts that hold them."""
         layouts = list(self._layouts.values())
         holders: dict[str, list[int]] = defaultdict(list)
         for index, layout in enumerate(layouts):
@@ -80,63 +125,36 @@ class Stream:
         together: dict[tuple[int, ...], list[str]] = defaultdict(list)
         for column, indices in holders.items():
             together[tuple(indices)].append(column)
+        return [([layouts[index] for index in group], columns) for group, columns in together.items()]
 
-        tables, clock = [], f"{name}.stamp"
-        for group, columns in together.items():
-            rows = np.concatenate([layouts[index].rows for index in group])
-            order = np.argsort(rows)
-            values = np.concatenate([_matrix(layouts[index], columns) for index in group])[order]
-            content = {clock: time[rows[order]], **dict(zip(columns, values.T, strict=True))}
-            topic = name if self._is_joint_state else None
-            tables.append(
-                Table(
-                    self._request.source,
-                    content,
-                    {clock: "ns"},
-                    time=clock,
-                    joint_topic=topic,
-                    warnings=warnings,
-                )
-            )
-        return tables
+    def _refuse(self, column: str) -> None:
+        """Only the topic, since the problem may not need it."""
+        self._request.skip(
+            self._name,
+            f"two nodes seem to publish on it, for {column} jumps to and fro at a steady pace; record again with one "
+            "of them stopped, or remapped to another topic",
+        )
+        self._request.overview.curable.insert(0, self._name)
 
 
 def tables_of(request: Request, streams: Mapping[str, Stream], warnings: list[str]) -> list[Table]:
     for name in streams:
         request.overview.skipped.pop(name, None)
-    received = {name: times for name, stream in streams.items() if len(times := stream.received)}
-    stamped = {name: stamps for name in received if (stamps := streams[name].stamps()) is not None}
-    leader = max(stamped, key=lambda name: len(stamped[name]), default=None)
-    if leader is not None and abs(np.median(stamped[leader] - received[leader])) <= _LONGEST_LATENCY:
-        leader = None
-
-    tables = []
-    for name, recorded in received.items():
-        expected = recorded if leader is None else _mapped(recorded, received[leader], stamped[leader])
-        time, notes = stamped.get(name, expected), []
-        if abs(offset := int(np.median(time - expected))) > _LONGEST_LATENCY:
-            time = time - offset
-            notes.append(
-                f"{request.source}: the stamps of {name} are {offset / 1e9:+.6g} s from the other topics' clock, so "
-                "they were shifted to it. Its latency is then unknown: synchronise the clocks to have it counted."
-            )
-        elif leader is not None and name not in stamped:
-            notes.append(
-                f"{request.source}: {name} has no stamps, and those of {leader} are not on the recorder's clock, so "
-                "the two were matched by when they arrived. For a simulation, record with --use-sim-time."
-            )
-        tables += streams[name].tables(name, time, (*warnings, *notes))
-    return tables
+    own = {name: stream.own_rows() for name, stream in streams.items() if len(stream)}
+    times = {name: streams[name].times(is_own) for name, (is_own, _) in own.items() if is_own.any()}
+    return [
+        table
+        for name, time, notes in on_one_clock(request.source, times)
+        for table in streams[name].tables(own[name][0], time, (*warnings, *own[name][1], *notes))
+    ]
 
 
-def _mapped(at: Nanoseconds, received: Nanoseconds, stamps: Nanoseconds) -> Nanoseconds:
-    """The recorder's times `at`, on the clock of a topic that has both."""
-    order = np.argsort(received)
-    offsets, first = (stamps - received)[order], received[order][0]
-    drift = np.interp(at - first, received[order] - first, offsets - offsets[0])
-    return at + offsets[0] + np.round(drift).astype(np.int64)
-
-
-def _matrix(layout: _Layout, columns: list[str]) -> NDArray[np.float64]:
-    places = {name: k for k, name in enumerate(layout.kept)}
-    return np.frombuffer(layout.values).reshape(len(layout.rows), -1)[:, [places[name] for name in columns]]
+def _gathered(layouts: list[_Layout], columns: list[str]) -> tuple[Indices, Array]:
+    """The rows of those layouts in order, and those columns' values in them."""
+    rows = np.concatenate([layout.rows for layout in layouts])
+    parts = []
+    for layout in layouts:
+        places = {name: k for k, name in enumerate(layout.kept)}
+        parts.append(layout.matrix[:, [places[name] for name in columns]])
+    order = np.argsort(rows)
+    return rows[order], np.concatenate(parts)[order]
