@@ -1,5 +1,6 @@
 """MDF, TDMS and ArduPilot files, and sample periods that a file states."""
 
+import copy
 import struct
 import sys
 
@@ -55,6 +56,50 @@ def test_mdf_with_invalid_samples_namesakes_and_text(clean, read, tmp_path):
     ]
 
 
+SCALE = {"a": 0.5, "b": 1.0}
+
+
+def named(codes, default=b"", ranges=False):
+    conversion = {"default_addr": copy.copy(default)}
+    for k, (code, text) in enumerate(codes.items()):
+        conversion |= {f"lower_{k}": code, f"upper_{k}": code} if ranges else {f"val_{k}": code}
+        conversion[f"text_{k}"] = text.encode()
+    return conversion
+
+
+@pytest.mark.parametrize("version", ["3.30", "4.10"])
+def test_mdf_codes_that_stand_for_no_value_are_missing(version, tmp_path):
+    time, nan = np.arange(10) / 50, np.nan
+    raw = np.array([0, 10, 20, 65535, 30, 40, 65534, 50, 59, 60], np.uint16)
+    unscaled = np.where(raw > 60, nan, raw)
+    faults = {65534: "Capteur HS", 65535: "not available"}
+    gears = np.array([0, 1, 1, 7, 2, 2, 3, 2, 1, 0], np.uint8)
+    cases = {
+        "unscaled": (raw, named(faults), unscaled),
+        "gear": (
+            gears,
+            named({0: "N", 1: "D1", 2: "D2", 3: "Fault", 7: "Gear_SNA"}),
+            np.where(gears == 7, nan, gears),
+        ),
+    }
+    if version == "3.30":
+        cases["formula"] = (
+            raw,
+            named(faults, SCALE | {"name": '"0.5*{X}+1"'}, ranges=True),
+            1 + unscaled / 2,
+        )
+    else:
+        cases["states"] = (gears, named({0: "N", 3: "Fault", 7: "R"}, {"a": 1.0, "b": 0.0}), gears)
+        cases["scaled"] = (raw, named(faults, SCALE), 1 + unscaled / 2)
+        cases["ranges"] = (raw, named(faults, SCALE, ranges=True), 1 + unscaled / 2)
+        cases["ends"] = (raw, named({0: "Standstill", 60: "Full", **faults}, SCALE), 1 + unscaled / 2)
+        cases["starting"] = (raw, named({0: "Init", **faults}, SCALE), [nan, *(1 + unscaled[1:] / 2)])
+    signals = [Signal(codes, time, name=name, conversion=table) for name, (codes, table, _) in cases.items()]
+    (table,) = read_tables(mdf(tmp_path / "run.mdf", signals, version=version), LogSettings(), 1)
+    for name, (*_, expected) in cases.items():
+        np.testing.assert_array_equal(table.columns[name], expected, err_msg=name)
+
+
 def test_bag_and_mdf_at_several_rates_give_the_filter_of_their_csv(tmp_path):
     log = scalar_log(lambda x, u: 0.5 * u - 0.3 * np.sin(2 * x), steps=240, start=1.0, noise=1e-4)
     time, x, u = log.values()
@@ -88,6 +133,36 @@ def test_tdms_waveforms_keep_their_periods_and_start_times(clean, read, tmp_path
     run = read(tdms(tmp_path / "run.tdms", speed, force))
     np.testing.assert_array_equal(run.x[:, 0], clean["v"][10:])
     np.testing.assert_array_equal(run.u[:, 0], np.repeat(clean["u"][:10], 2))
+
+
+BLOCKS = {
+    # Each block's start in ms and its period, and then the times at which the blocks are taken to begin.
+    "a pause": ([(0, 0.02), (200, 0.02), (5400, 0.02)], [0, 0.2, 5.4]),
+    "the first start again": ([(0, 0.02), (0, 0.02), (0, 0.02)], [0, 0.2, 0.4]),
+    "starts from a jittery clock": ([(0, 0.02), (185, 0.02), (403, 0.02)], [0, 0.2, 0.4]),
+    "a new period": ([(0, 0.02), (0, 0.01), (9000, 0.02)], [0, 0.2, 9]),
+}
+
+
+@pytest.mark.parametrize("case", BLOCKS)
+def test_tdms_segments_keep_their_own_timing(case, clean, read, tmp_path):
+    blocks, starts = BLOCKS[case]
+    with TdmsWriter(tmp_path / "run.tdms") as writer:
+        for k, (start, period) in enumerate(blocks):
+            timing = {
+                "wf_increment": period,
+                "wf_start_time": np.datetime64("2025-03-01", "us") + 1000 * start,
+            }
+            writer.write_segment(
+                [ChannelObject("Rig", name, clean[name][10 * k : 10 * k + 10], timing) for name in "vu"]
+            )
+    run = read(tmp_path / "run.tdms")
+    expected = np.concatenate(
+        [at + step * np.arange(10) for at, (_, step) in zip(starts, blocks, strict=True)]
+    )
+    np.testing.assert_allclose(run.time, expected, atol=2e-6)
+    np.testing.assert_array_equal(run.x[:, 0], clean["v"])
+    np.testing.assert_array_equal(run.connected, np.diff(expected) < 1)
 
 
 def test_tdms_time_channel_outranks_the_default_increment(clean, read, assert_clean, tmp_path):

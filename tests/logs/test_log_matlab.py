@@ -75,6 +75,20 @@ def test_timeseries_with_stored_or_even_times(version, clean, read, assert_clean
 
 
 @VERSIONS
+def test_timeseries_of_simulinks_to_file_block(version, clean, read, assert_clean, tmp_path):
+    def stored(data):
+        series = timeseries(np.empty((0, 0)), Time_=clean["time"][:, None])
+        series.properties["Storage_"] = MatlabOpaque({"Data": data}, "Simulink.Storage")
+        return series
+
+    square = np.zeros((30, 30))
+    square[1] = clean["u"]
+    bus = {"v": stored(clean["v"][None, :]), "forces": stored(square)}
+    save_to_mat(tmp_path / "log.mat", {"ans": bus}, version=version)
+    assert_clean(read(tmp_path / "log.mat", columns={"u": "`forces(2)`"}))
+
+
+@VERSIONS
 def test_objects_without_their_extra_are_named_and_the_rest_is_read(version, clean, tmp_path, monkeypatch):
     save_to_mat(
         path := tmp_path / "log.mat",

@@ -8,6 +8,7 @@ import pytest
 
 from cbfgen.errors import LogError
 from cbfgen.logs.describe import describe_logs
+from cbfgen.logs.formats.workbook_times import are_rounded
 from cbfgen.logs.reading import read_runs
 
 NAMES = ["time", "v", "u"]
@@ -67,6 +68,31 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_sheet_reads_as_its_csv(layout, rows, workbook, read, assert_clean):
     assert_clean(read(workbook(log=LAYOUTS[layout](rows))))
+
+
+@pytest.mark.parametrize(
+    ("layout", "step"),
+    [
+        ("durations", 0.0025),
+        ("durations", 0.000125),
+        ("times of day", 0.0025),
+        ("dates from midnight", 0.0004),
+    ],
+)
+def test_times_finer_than_a_millisecond_are_exact(layout, step, rows, workbook, read):
+    rows = [[k * step, *rest] for k, (_, *rest) in enumerate(rows)]
+    run = read(workbook(log=[["Bench 3"], *([None, *row] for row in LAYOUTS[layout](rows))]), dt=step)
+    np.testing.assert_allclose(run.time, step * np.arange(30), rtol=0, atol=1e-11)
+    assert not run.warnings
+
+
+@pytest.mark.parametrize(
+    ("milliseconds", "is_warned"), [([0, 3, 5, 8, 10], True), ([994, 997, 1000, 1003], False)]
+)
+def test_rounded_times_of_an_xls_file_are_told_by_their_steps(milliseconds, is_warned):
+    assert (
+        are_rounded([["time"], *([datetime.timedelta(milliseconds=ms)] for ms in milliseconds)]) == is_warned
+    )
 
 
 def test_stored_numbers_are_never_taken_for_thousands_and_typed_ones_are_not_guessed(workbook, read):

@@ -64,7 +64,11 @@ def _from_timeseries(request: Request, series: Mapping[str, Any], name: str) -> 
     start, step, length = (_numbers(about.get(key)).ravel() for key in ("Start", "Increment", "Length"))
     if not len(time) and len(step) == len(length) == 1:
         time = start.sum() + step[0] * np.arange(int(length[0]))
-    columns = _columns(request, name, series.get("Data"), len(time))
+    # Simulink's To File block leaves Data empty, and keeps the samples in an object of their own, time last.
+    storage = _public(series["Storage"]) if isinstance(series.get("Storage"), Mapping) else {}
+    is_stored = _numbers(storage.get("Data")).size > 0
+    data = (storage if is_stored else series).get("Data")
+    columns = _columns(request, name, data, len(time), prefers_last=is_stored)
     return _timed(request, f"{name}.Time", time, _text(about.get("Units")), columns)
 
 
@@ -136,13 +140,17 @@ def _axis_of(variable: Mapping[str, Any], axes: list[Mapping[str, Any]], times: 
     )
 
 
-def _columns(request: Request, name: str, data: Any, rows: int) -> dict[str, Column]:
+def _columns(
+    request: Request, name: str, data: Any, rows: int, *, prefers_last: bool = False
+) -> dict[str, Column]:
     """Time runs along the first dimension or, as in a timeseries of matrices, along the last."""
     values = _numbers(data)
     if not rows or not values.size or rows not in (values.shape[0], values.shape[-1]):
         request.skip(name, "not numbers with a time for each")
         return {}
-    is_time_first = values.shape[0] == rows and (values.ndim < 3 or values.shape[-1] != rows)
+    is_time_first = values.shape[0] == rows and not (
+        values.shape[-1] == rows and (prefers_last or values.ndim > 2)
+    )
     matrix = (values if is_time_first else values.T).reshape(rows, -1)
     return numbered_columns(name, matrix[:, 0] if matrix.shape[1] == 1 else matrix, matlab=True)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from asammdf import MDF
 
+from cbfgen.logs.formats.mdf_codes import physical
 from cbfgen.logs.formats.named_arrays import numbered_columns
 from cbfgen.logs.formats.request import Request
 from cbfgen.logs.limits import MAX_ARRAY
@@ -62,9 +63,7 @@ def _table(request: Request, file: Any, group: int, names: dict[int, str]) -> Ta
     }
     if not needed:
         return None
-    signals = file.select(
-        [(None, group, k) for k in needed], copy_master=False, ignore_value2text_conversions=True
-    )
+    signals = file.select([(None, group, k) for k in needed], copy_master=False, raw=True)
     columns: dict[str, Column] = {}
     units: dict[str, str] = {}
     for name, signal in zip(needed.values(), signals, strict=True):
@@ -90,12 +89,13 @@ def _table(request: Request, file: Any, group: int, names: dict[int, str]) -> Ta
 
 
 def _numeric(request: Request, name: str, signal: Any) -> Iterator[tuple[str, Column]]:
-    """A channel's columns, with NaN for the samples that the file marks as invalid."""
+    """A channel's columns, with NaN for the samples that the file marks as invalid or not available."""
     samples = signal.samples
     if samples.dtype.names:
         if signal.name not in samples.dtype.names:
             return  # A structure's members are channels of their own.
         samples = samples[signal.name]  # An array, which comes with its axes.
+    samples = physical(samples, signal.conversion)
     if samples.dtype.kind not in "biuf" or len(samples) != len(signal.timestamps):
         request.skip(name, "text")
     elif samples[0].size > MAX_ARRAY:

@@ -15,6 +15,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from cbfgen.errors import LogError
 from cbfgen.logs.formats.delimited import read_delimited
 from cbfgen.logs.formats.request import Request
+from cbfgen.logs.formats.workbook_times import ExactTimes, are_rounded
 from cbfgen.logs.limits import check_size
 from cbfgen.logs.table import Table
 
@@ -24,7 +25,7 @@ _LARGEST_EXACT = 2**53
 def read(request: Request) -> list[Table]:
     with request.path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
-    tables, refusals = [], []
+    tables, refusals, times = [], [], ExactTimes(request.path)
     for sheet in book.sheets_metadata:
         if sheet.typ != SheetTypeEnum.WorkSheet:
             continue
@@ -35,7 +36,7 @@ def read(request: Request) -> list[Table]:
         check_size(request.source, columns=cells.width, values=cells.width * cells.height)
         if rows := cells.to_python():
             try:
-                tables.append(_table(request, sheet.name, rows))
+                tables.append(_table(request, sheet.name, rows, times))
             except LogError as error:
                 refusals.append((len(rows), error))
                 request.skip(sheet.name, "a sheet without a table of numbers")
@@ -44,10 +45,17 @@ def read(request: Request) -> list[Table]:
     return tables
 
 
-def _table(request: Request, sheet: str, rows: list[list[Any]]) -> Table:
+def _table(request: Request, sheet: str, rows: list[list[Any]], times: ExactTimes) -> Table:
+    rows = times.restored(sheet, rows)
     text = "".join("\t".join(_spelled(cell, is_alone=len(row) == 1) for cell in row) + "\n" for row in rows)
     separator = "\t" if len(rows[0]) > 1 else None
     table = read_delimited(f"{request.source}, sheet '{sheet}'", text, request.settings, separator)
+    if times.are_lost and are_rounded(rows):
+        note = (
+            f"{request.source}, sheet '{sheet}': the times in an .xls file are read to the millisecond, and their "
+            "steps then differ by one. Save it as .xlsx, whose times are read exactly."
+        )
+        table = replace(table, warnings=(*table.warnings, note))
     return replace(table, source=request.source, sheet=sheet)
 
 
