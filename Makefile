@@ -3,19 +3,22 @@ PYTHON ?= python3
 # TORCH=cpu takes PyTorch's CPU build from its own index. On Linux, the usual one brings gigabytes of CUDA.
 TORCH ?= usual
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
+PIP_FLAGS ?=
+
+# The tests start hundreds of Pythons. Without a cache of bytecode, each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install -c constraints.txt
+INSTALL := $(BIN)/pip install $(PIP_FLAGS) -c constraints.txt
 READY := .venv/.ready
 DEV_READY := .venv/.dev-ready
 
-.PHONY: demo test lint wheel-check generated benchmarks
+.PHONY: demo test lint wheel-check system-packages generated benchmarks
 
 demo: $(READY)
 	$(BIN)/cbfgen demo
 
-test: $(DEV_READY)
-	.ci/system-packages
+test: $(DEV_READY) system-packages
 	CI=true OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
 lint: $(DEV_READY)
@@ -24,8 +27,11 @@ lint: $(DEV_READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-wheel-check: $(DEV_READY)
-	TORCH=$(TORCH) TORCH_INDEX=$(TORCH_INDEX) .ci/wheel-check
+wheel-check: system-packages
+	PYTHON=$(PYTHON) TORCH=$(TORCH) TORCH_INDEX=$(TORCH_INDEX) .ci/wheel-check
+
+system-packages:
+	.ci/system-packages
 
 generated: $(READY)
 	$(BIN)/cbfgen generate generated/acc -o generated/acc
