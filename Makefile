@@ -19,7 +19,7 @@ demo: $(READY)
 	$(BIN)/cbfgen demo
 
 test: $(DEV_READY) system-packages
-	CI=true OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
+	CI=true OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
 
 lint: $(DEV_READY)
 	$(BIN)/ruff check .

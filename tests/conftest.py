@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,21 @@ settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("CBFGEN_DATA") or ROOT.parent / "shared" / "data")
 NO_DATA = "it needs the measured logs"
+FIRST = ("tests/test_", "tests/emit/", "tests/problem/", "tests/trial/")
+"""These hold the files that take minutes."""
+LAST = ("tests/logs/",)
+"""These hold many that take seconds."""
+
+
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order, so that none is left with a long one while the others idle."""
+    items.sort(key=lambda item: item.nodeid.startswith(LAST) - item.nodeid.startswith(FIRST))
+
+
+def pytest_collection_finish():
+    """What has been imported lasts, and need not be searched for cycles again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def skipped(config, *, for_data):
@@ -49,9 +65,11 @@ def shared_tmp(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compile_cache(shared_tmp):
+def shared_environment(shared_tmp):
+    """One cache of compiled filters. A RuntimeWarning is an error also in the Pythons that a test starts."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CBFGEN_CACHE", str(shared_tmp / "compiled"))
+        patch.setenv("PYTHONWARNINGS", "error::RuntimeWarning")
         yield
 
 

@@ -1,5 +1,7 @@
 """The `cbfgen` command."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -64,6 +66,10 @@ def _top(
 
 
 def main() -> None:
+    # SymPy, SciPy and torch make a million objects that last. Searching them for cycles, over and over as they are
+    # imported and again at the exit, would take a quarter of a short command's time.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     LOGGER.addHandler(logging.StreamHandler(sys.stderr))
     LOGGER.setLevel(logging.INFO)
     LOGGER.propagate = False

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # It loads scipy.signal, which takes a second, at the first use.
 
 from cbfgen.arrays import Array
 from cbfgen.dynamics.machine import Dynamics
@@ -47,4 +47,4 @@ class Roughness:
 
     def _estimate(self, errors: Array, bandwidth: float) -> Array:
         p = math.exp(-bandwidth * self._period)
-        return lfilter([(1 - p) ** 2], [1, -2 * p, p**2], errors)
+        return scipy.signal.lfilter([(1 - p) ** 2], [1, -2 * p, p**2], errors)
