@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lsim
 
 import cbfgen
-from cbfgen.learning.identification.actuators import find_actuators
+from cbfgen.learning.identification.identify import identified
 from cbfgen.logs.reading import read_runs
 from cbfgen.simulation import closed_loop
 from cbfgen.simulation.plant import Simulator
@@ -32,7 +32,7 @@ def truth(t, x, a):
 
 def found(problem, *logs):
     problem = cbfgen.load_problem(problem)
-    return find_actuators(problem, read_runs(problem, list(logs)))
+    return identified(problem, read_runs(problem, list(logs))).actuators
 
 
 @pytest.mark.parametrize(("delay", "lag"), [(0, 0), (0.06, 0), (0, 0.1), (0.04, 0.07), (0.2, 0.3)])

@@ -51,7 +51,14 @@ def fit(
 def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None) -> Model:
     logs = prepared(problem, runs)
     problem, actuators = logs.problem, logs.actuators
-    model = Model(problem, barrier_scales(problem), np.ones(len(problem.inputs) + 1), (), actuators=actuators)
+    model = Model(
+        problem,
+        barrier_scales(problem),
+        np.ones(len(problem.inputs) + 1),
+        (),
+        actuators=actuators,
+        sources=logs.identified.sources,
+    )
     model = with_learned(model, logs, earlier) if runs else _nominal(model)
     model = with_findings(model, [*actuator_warnings(problem, actuators), *model.problem.findings])
     model = with_backup(with_online_settings(model, logs.runs))
@@ -62,7 +69,13 @@ def redesigned(model: Model, definition: dict[str, Any], runs: Sequence[Run] = (
     """The model of a changed problem file, with what was learned. None if a new fit is needed, with no `runs`."""
     old = model.problem
     problem = build_problem(
-        Document(old.source, definition, output_errors=old.output_errors, is_format_1=old.is_format_1)
+        Document(
+            old.source,
+            definition,
+            calibration=old.calibration,
+            output_errors=old.output_errors,
+            is_format_1=old.is_format_1,
+        )
     )
     if not model.regions:
         return fit_runs(problem, [])

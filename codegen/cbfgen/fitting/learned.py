@@ -1,6 +1,6 @@
 """From prepared logs to the GPs, with the figures and findings of that fit."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +15,21 @@ from cbfgen.dynamics.machine import Dynamics
 from cbfgen.errors import LogError, ModelError
 from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.diagnostics import diagnose, unexplained
+from cbfgen.fitting.findings.gains import gain_signs, untold_findings, untold_gains
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
 from cbfgen.fitting.findings.sensor_faults import sensor_faults, unlearned_outputs
 from cbfgen.fitting.prepared import Prepared
 from cbfgen.fitting.summarise import summarise
+from cbfgen.learning.actuator import Actuator
+from cbfgen.learning.checked_gains import (
+    Checked,
+    check_gains,
+    joint_gains,
+    of_drives,
+    to_give,
+    with_gain_doubt,
+)
 from cbfgen.learning.gp import priors
 from cbfgen.learning.gp.posterior import Kernel
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
@@ -28,7 +38,7 @@ from cbfgen.learning.labels.noise import decorrelated, label_noise, sensor_noise
 from cbfgen.learning.labels.window import choose_window
 from cbfgen.learning.learned_states import learning_states, with_poses, wrong_states
 from cbfgen.learning.model import Model
-from cbfgen.learning.processes import learn_regions
+from cbfgen.learning.processes import Fitted, Place, learn_regions
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.channels import driven_states
 from cbfgen.problem.problem import Problem
@@ -63,12 +73,12 @@ def with_learned(model: Model, logs: Prepared, earlier: Model | None) -> Model:
 
     sizes = priors.input_sizes(problem, labels)
     starts = _earlier_kernels(problem, earlier) if earlier else {}
-    problem, regions, at_best = learn_regions(problem, labels, sizes, found.noise, starts)
+    (problem, regions, at_best), checked = _learned(problem, logs, labels, found, sizes, starts)
     noise = {state.name: float(own) for state, own in zip(problem.states, found.sensor_noise, strict=True)}
     model = replace(model, problem=problem, input_sizes=sizes, regions=regions, noise=noise)
-    findings = _findings(replace(model, regions=at_best), runs, found)
+    findings = _findings(replace(model, regions=at_best), runs, found, checked)
     if logs.recovery and problem.sensors:
-        learned, nominal = Dynamics(model), Dynamics(problem)
+        learned, nominal = Dynamics(model), Dynamics(logs.recovery.problem)
         evidence = logs.recovery.evidence(lambda x, u: learned.mean(x, u) - nominal.mean(x, u))
         model = with_estimator(model, Logged(evidence, logs.outputs, found.window, found.noise[-1]))
     model = with_automatic_rates(with_lower_errors(model))
@@ -82,16 +92,52 @@ def with_learned(model: Model, logs: Prepared, earlier: Model | None) -> Model:
     return replace(model, findings=(*findings, *unlearned_outputs(model)))
 
 
-def _findings(model: Model, runs: Sequence[Run], found: _Labelled) -> list[Finding]:
+def _learned(
+    problem: Problem,
+    logs: Prepared,
+    labels: Labels,
+    found: _Labelled,
+    sizes: Array,
+    starts: dict[Place, Kernel],
+) -> tuple[Fitted, dict[Place, Checked]]:
+    """The GPs, with no more trust in their input gains than the logs bear out. The paper's GPs stay as they are."""
+    joints = logs.identified.joints
+    fitted = learn_regions(problem, labels, sizes, found.noise, starts, of_drives(problem, joints))
+    if _misses_slow_actuator(problem, logs.actuators):
+        return fitted, {}
+    if joints:
+        checked = joint_gains(fitted.problem, fitted.regions, joints, sizes)
+    else:
+        checked = check_gains(fitted.problem, fitted.regions, logs.identified.excerpt, found.window, sizes)
+        if not problem.learning.is_kernel_only and (
+            given := to_give(fitted.problem, fitted.regions, checked)
+        ):
+            fitted = learn_regions(problem, labels, sizes, found.noise, starts, given)
+    regions, at_best = (with_gain_doubt(fitted.problem, own, checked) for own in fitted[1:])
+    return Fitted(fitted.problem, regions, at_best), checked
+
+
+def _misses_slow_actuator(problem: Problem, actuators: Mapping[str, Actuator]) -> bool:
+    """Without [online] the labels do not allow for one. That explains what is left, and has its own warning."""
+    return problem.online is None and any(map(response_time, actuators.values()))
+
+
+def _findings(
+    model: Model, runs: Sequence[Run], found: _Labelled, checked: Mapping[Place, Checked]
+) -> list[Finding]:
     """Warnings about the logs, and about how the model fits them."""
     findings = [noted(text, run.source) for run in runs for text in run.warnings]
     diagnosed = diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
     if faults := list(sensor_faults(model.problem, runs)):
         # Such a sensor makes a right model look wrong.
         return [*findings, *faults, *(one for one in diagnosed if not one.place.startswith("dynamics"))]
-    findings += diagnosed
-    if model.problem.online is None and any(map(response_time, model.actuators.values())):
-        # The labels then do not allow for the slow actuator. That explains what is left, and has its own warning.
+    untold = untold_gains(model, checked)
+    findings += [
+        *untold_findings(model, checked, untold, found.window),
+        *diagnosed,
+        *gain_signs(model, checked, untold),
+    ]
+    if _misses_slow_actuator(model.problem, model.actuators):
         return findings
     saturations = saturation_warnings(model.problem, found.steps, found.window)
     return [*findings, *saturations, *unexplained(model, runs, found.noise[-1])]

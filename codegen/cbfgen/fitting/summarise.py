@@ -4,9 +4,17 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.fitting.findings.between_samples import extreme_use, falls_between_samples, ordinary_use
-from cbfgen.learning.fit_summary import ChannelSummary, FitFigures, RegionSummary, UnlabelledStrip
-from cbfgen.learning.labels.labels import Labels, rms
-from cbfgen.learning.model import Model
+from cbfgen.learning.checked_gains import PROBES, learned_errors, nominal_gains
+from cbfgen.learning.fit_summary import (
+    ChannelSummary,
+    FitFigures,
+    GainSummary,
+    RegionSummary,
+    UnlabelledStrip,
+)
+from cbfgen.learning.labels.labels import Labels, calibrated_terms, rms, stated_errors
+from cbfgen.learning.labels.selection import evenly
+from cbfgen.learning.model import Learned, Model
 from cbfgen.problem.algebra.conditions import compared
 from cbfgen.problem.problem import Problem
 
@@ -33,17 +41,37 @@ def _regions(model: Model, labels: Labels) -> dict[str, RegionSummary]:
     for r, (name, region) in enumerate(zip(problem.regions.names, model.regions, strict=True)):
         channels = {
             channel.name: ChannelSummary(
-                error_before=float(rms(process.posterior.labels)),
+                error_before=float(rms(stated_errors(problem, region.labels, c))),
                 error_after=float(rms(process.held_out_error)),
                 noise=float(np.sqrt(process.posterior.kernel.noise)),
                 beta=float(process.beta),
+                gains=_gains(problem, region, c),
             )
-            for channel, process in zip(problem.channels, region.processes, strict=True)
+            for c, (channel, process) in enumerate(zip(problem.channels, region.processes, strict=True))
         }
         regions[name] = RegionSummary(
             labels=int((labels.region == r).sum()), used=len(region.labels), channels=channels
         )
     return regions
+
+
+def _gains(problem: Problem, region: Learned, channel: int) -> dict[str, GainSummary]:
+    """Of the inputs that the stated model gives an effect, on average over the labels."""
+    if not len(region.labels):
+        return {}
+    process, x = region.processes[channel], region.labels.x[evenly(len(region.labels), PROBES)]
+    nominal = nominal_gains(problem, channel, region)
+    stated = nominal - calibrated_terms(problem, channel, x)[:, 1:]
+    errors, deviations = learned_errors(process.posterior, stated)
+    squares = np.square(stated).sum(axis=0)
+    return {
+        u.name: GainSummary(
+            factor=float(nominal[:, i] @ stated[:, i] / squares[i] + errors[i]),
+            band=float(process.beta * deviations[i]),
+        )
+        for i, u in enumerate(problem.inputs)
+        if squares[i] > 0
+    }
 
 
 def _strips(problem: Problem, x: Array) -> list[UnlabelledStrip]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from enum import StrEnum
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -28,6 +29,19 @@ class Actuator(TypedDict):
     lag: float
 
 
+class Source(StrEnum):
+    """What an input's column holds."""
+
+    HELD = "held"
+    """The command, which was held until the next sample."""
+    MEASURED = "measured"
+    """That with white noise, which labels average away."""
+    SAMPLED = "sampled"
+    """Samples of an input that moved on between them."""
+    UNLIMITED = "unlimited"
+    """The command before the drive kept it to the stated slew."""
+
+
 class Response(NamedTuple):
     """How a logged command turns into the acting input."""
 
@@ -35,6 +49,7 @@ class Response(NamedTuple):
     lag: float
     starts_at_zero: bool = False
     """Whether the input was zero before each log, rather than settled at its first value."""
+    source: Source = Source.HELD
 
 
 def stated_actuators(problem: Problem) -> dict[str, Actuator]:
@@ -45,6 +60,10 @@ def stated_actuators(problem: Problem) -> dict[str, Actuator]:
         u.name: Actuator(delay=problem.log.input_delay if delay is None else delay, lag=lag or 0.0)
         for u, delay, lag in zip(problem.inputs, delays, lags, strict=True)
     }
+
+
+def stated_responses(problem: Problem) -> list[Response]:
+    return [Response(one["delay"], one["lag"]) for one in stated_actuators(problem).values()]
 
 
 def whole_periods(actuator: Actuator, dt: float) -> tuple[int, float]:
@@ -69,6 +88,34 @@ def commands(run: Run, index: int, variable: Variable) -> Array:
     """An input's column without its wild values, which a lag would spread over the samples that follow."""
     u = run.u[:, index]
     return np.where(_is_wild(u, variable), np.median(u), u)
+
+
+def read_as(source: Source, problem: Problem, run: Run, index: int) -> Array:
+    """The command that, held over each step, does what the input did."""
+    u = commands(run, index, problem.inputs[index])
+    if source == Source.SAMPLED:
+        return u + np.append(np.diff(u) * run.connected, 0) / 2
+    if source == Source.UNLIMITED and problem.online and np.isfinite(slew := problem.online.slew[index]):
+        limited = u.tolist()
+        for k, most in enumerate(np.where(run.connected, slew * np.diff(run.time), np.inf).tolist()):
+            limited[k + 1] = min(max(limited[k + 1], limited[k] - most), limited[k] + most)
+        return np.array(limited)
+    return u
+
+
+def held_runs(problem: Problem, runs: Sequence[Run], sources: Mapping[str, str]) -> list[Run]:
+    """The runs with each input read as its source says. Wild values stay, to be left out."""
+
+    def column(run: Run, index: int, variable: Variable) -> Array:
+        held = read_as(Source(sources.get(variable.name, Source.HELD)), problem, run, index)
+        return np.where(_is_wild(run.u[:, index], variable), run.u[:, index], held)
+
+    if not sources:
+        return list(runs)
+    return [
+        replace(run, u=np.column_stack([column(run, *one) for one in enumerate(problem.inputs)]))
+        for run in runs
+    ]
 
 
 def acting_input(command: Array, period: float, response: Response) -> Array:

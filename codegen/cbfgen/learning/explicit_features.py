@@ -1,7 +1,8 @@
 """Choosing each GP's explicit features, and the regressors that the C must compute for them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -18,8 +19,10 @@ from cbfgen.learning.model import coordinates
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import sample
 
-# Before any label, a term of the nominal model may be off by half.
-_NOMINAL_ERROR = 0.5
+NOMINAL_ERROR = 0.5
+"""Before any label, a term of the nominal model may be off by half."""
+# A weight that is given has a prior deviation of this share of itself, so that no label moves it.
+_FIXED = 1e-5
 # A regressor's size is taken at the logs, but as at least this share of its size over the operating range.
 _LEAST_SIZE = 0.3
 _SIZE_PROBES = 256
@@ -27,6 +30,28 @@ _SIZE_PROBES = 256
 _LABELS_PER_PRODUCT = 5
 # A curved drift is made of this many bumps. Their width is this share of the logs' RMS distance from their mean.
 _BUMPS, _BUMP_WIDTH = 32, 0.7
+
+
+@dataclass(frozen=True)
+class Given:
+    """What a GP is not to learn from its labels."""
+
+    gains: Mapping[int, float] = field(default_factory=dict)
+    """By input, the relative error of its gain."""
+    is_blind: bool = False
+    """Whether the logs cannot tell how the error depends on the state either. Then only its mean is learned."""
+
+    def allows(self, candidate: Candidate) -> bool:
+        if self.is_blind and candidate.kind != Kind.CONSTANT:
+            return False
+        return candidate.kind == Kind.PHYSICAL or all(candidate.row[index + 1] == 0 for index in self.gains)
+
+
+class _Fit(NamedTuple):
+    kept: list[Candidate]
+    regression: Regression
+    given: list[tuple[Candidate, float]]
+    """The features that make up the given gains, with their weights."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,7 @@ def choose_features(
     wide: Sequence[Kernel],
     sizes: Array,
     noise: Array,
+    given: Mapping[tuple[int, int], Given],
     curved: Collection[tuple[int, int]],
 ) -> tuple[Problem, dict[tuple[int, int], Explicit]]:
     """The problem with its channels' regressors, and the features of each region and channel.
@@ -61,7 +87,7 @@ def choose_features(
             for r in range(len(regions))
             for c in range(len(wide))
         }
-    fits: dict[tuple[int, int], tuple[list[Candidate], Regression]] = {}
+    fits: dict[tuple[int, int], _Fit] = {}
     for c, channel in enumerate(problem.channels):
         offers: dict[int, tuple[list[Candidate], Array]] = {}
         for r, own in enumerate(regions):
@@ -69,21 +95,55 @@ def choose_features(
             if products not in offers:
                 listed = candidates(problem, c, products)
                 offers[products] = listed, _expected_variances(problem, listed, labels, c, wide[c])
-            listed, expected = offers[products]
+            (offered, expected), known = offers[products], given.get((r, c), Given())
+            fixed = [
+                one
+                for item in known.gains.items()
+                if item[1]
+                for one in _gain_features(problem, c, offered, *item)
+            ]
+            listed, expected = (
+                [one for one in offered if known.allows(one)],
+                expected[[*map(known.allows, offered)]],
+            )
             kinds = np.array([candidate.kind for candidate in listed], dtype=np.intp)
             if len(own):
-                design = np.einsum("nji,ni->nj", row_values(problem, [f.row for f in listed], own.x), own.y)
+                residual = own.residual[:, c] - _design(problem, [f for f, _ in fixed], own) @ [
+                    w for _, w in fixed
+                ]
                 least = priors.least_noise(own.residual[:, c], wide[c], sizes, noise[r, c])
                 curves = _curved_drift(coordinates(problem, c, own.x)[:, : len(channel.coordinates)], wide[c])
-                couplings = _couplings(problem, c, listed)
-                fit = regress(
-                    design, own.residual[:, c], kinds, expected, least, wide[c].noise, curves, couplings
-                )
+                design, couplings = _design(problem, listed, own), _couplings(problem, c, listed)
+                fit = regress(design, residual, kinds, expected, least, wide[c].noise, curves, couplings)
             else:
                 constants = np.flatnonzero(kinds == Kind.CONSTANT)
                 fit = Regression(constants, expected[constants], wide[c].noise, 0.0)
-            fits[r, c] = [listed[j] for j in fit.kept], fit
+            fits[r, c] = _Fit([listed[j] for j in fit.kept], fit, fixed)
     return _with_regressors(problem, fits)
+
+
+def _design(problem: Problem, features: Sequence[Candidate], labels: Labels) -> Array:
+    return np.asarray(
+        np.einsum("nji,ni->nj", row_values(problem, [f.row for f in features], labels.x), labels.y)
+    )
+
+
+def _gain_features(
+    problem: Problem, channel: int, listed: Sequence[Candidate], index: int, error: float
+) -> list[tuple[Candidate, float]]:
+    """The features, with their weights, that add up to `error` times the nominal gain of input `index`."""
+    own = [
+        one
+        for one in listed
+        if one.row[index + 1] != 0 and one.kind in (Kind.CONSTANT, Kind.LINEAR_GAIN, Kind.NOMINAL_TERM)
+    ]
+    x = sample(problem.variables, _SIZE_PROBES + len(own))
+    rows = [problem.channels[channel].derivative, *(one.row for one in own)]
+    nominal, *values = row_values(problem, rows, x)[:, :, index + 1].T
+    sizes = np.maximum(rms(np.transpose(values)), np.finfo(float).tiny)
+    parts = np.linalg.lstsq(np.transpose(values) / sizes, nominal)[0]
+    matters = np.abs(error * parts) > _FIXED * rms(nominal)
+    return [(own[j], float(error * parts[j] / sizes[j])) for j in np.flatnonzero(matters)]
 
 
 def _couplings(problem: Problem, channel: int, listed: Sequence[Candidate]) -> dict[int, Indices]:
@@ -111,24 +171,33 @@ def _curved_drift(points: Array, wide: Kernel) -> Array:
 
 
 def _with_regressors(
-    problem: Problem, fits: dict[tuple[int, int], tuple[list[Candidate], Regression]]
+    problem: Problem, fits: dict[tuple[int, int], _Fit]
 ) -> tuple[Problem, dict[tuple[int, int], Explicit]]:
     """Gives each channel the expressions that its kept features use, and states the features by their places."""
+    features = {place: [*fit.kept, *(one for one, _ in fit.given)] for place, fit in fits.items()}
 
     def regressors_of(channel: int) -> tuple[sp.Expr, ...]:
         point_of = problem.gps.point_of
-        used = [f for (_, c), (own, _) in fits.items() if point_of(c) == point_of(channel) for f in own]
+        used = [f for (_, c), own in features.items() if point_of(c) == point_of(channel) for f in own]
         return tuple(dict.fromkeys(entry for feature in used for entry in feature.row if entry != 0))
 
     channels = tuple(replace(own, regressors=regressors_of(c)) for c, own in enumerate(problem.channels))
     chosen = {}
-    for (r, c), (kept, fit) in sorted(fits.items()):
+    for (r, c), (kept, fit, given) in sorted(fits.items()):
         index = {regressor: place for place, regressor in enumerate(channels[c].regressors)}
         entries = [
-            (j, i, index[entry]) for j, f in enumerate(kept) for i, entry in enumerate(f.row) if entry != 0
+            (j, i, index[entry])
+            for j, f in enumerate(features[r, c])
+            for i, entry in enumerate(f.row)
+            if entry != 0
         ]
+        weights = np.array([weight for _, weight in given])
         chosen[r, c] = Explicit(
-            Features(np.array(entries, dtype=np.intp), fit.variances),
+            Features(
+                np.array(entries, dtype=np.intp),
+                np.append(fit.variances, (_FIXED * weights) ** 2),
+                np.append(np.zeros(len(kept) if given else 0), weights),
+            ),
             fit.noise,
             fit.dropped,
             fit.dropped_gains,
@@ -149,7 +218,7 @@ def _expected_variances(
         term = next(i for i, entry in enumerate(row) if entry != 0)
         size = max(float(rms(logged[:, j, term])), _LEAST_SIZE * anywhere[j, term]) or 1.0
         if kind == Kind.NOMINAL_TERM:
-            variances.append(_NOMINAL_ERROR**2)
+            variances.append(NOMINAL_ERROR**2)
         elif kind == Kind.PHYSICAL:
             effect = float(rms((logged[:, j] * some.y).sum(axis=1)))
             effect = max(effect, 0.01 * float(np.linalg.norm(anywhere[j] * rms(some.y)))) or 1.0

@@ -6,6 +6,14 @@ from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.backup_record import BackupSummary
 from cbfgen.learning.online_record import OnlineSettings
 from cbfgen.learning.sensors.record import EstimatorSettings, SensorFacts
+from cbfgen.problem.calibration import Calibration
+
+
+class GainSummary(TypedDict):
+    """Of one input on one quantity, as multiples of the stated model's gain."""
+
+    factor: float
+    band: float
 
 
 class ChannelSummary(TypedDict):
@@ -16,6 +24,8 @@ class ChannelSummary(TypedDict):
     noise: float
     """The labels' standard deviation about the GP."""
     beta: float
+    gains: NotRequired[dict[str, GainSummary]]
+    """By input. Older model files lack them."""
 
 
 class OutputSummary(TypedDict):
@@ -81,6 +91,9 @@ class FitSummary(FitFigures):
     warnings: list[str]
     actuators: NotRequired[dict[str, Actuator]]
     """A model file of format 1 lacks them."""
+    input_sources: NotRequired[dict[str, str]]
+    """For each input that did not act as it was logged, "sampled" or "unlimited"."""
+    calibration: NotRequired[Calibration]
     online: NotRequired[OnlineSettings]
     """With [online], what the online step was tuned to."""
     sensors: NotRequired[dict[str, SensorFacts]]

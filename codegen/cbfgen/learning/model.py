@@ -64,6 +64,8 @@ class Model:
     findings: tuple[Finding, ...] = ()
     actuators: Mapping[str, Actuator] = field(default_factory=dict)
     """By input, in the problem's order. A model of format 1 has none."""
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """The `Source` of each input that did not act as it was logged."""
     noise: Mapping[str, float] = field(default_factory=dict)
     """By state, the deviation of its sensor in the logs. A model of format 1 or 2 has none."""
     sensors: Mapping[str, SensorFacts] = field(default_factory=dict)
@@ -82,6 +84,10 @@ class Model:
         summary = cast(FitSummary, {**self.figures, "warnings": self.warnings})
         if self.actuators:
             summary["actuators"] = dict(self.actuators)
+        if self.sources:
+            summary["input_sources"] = {name: str(source) for name, source in self.sources.items()}
+        if self.problem.calibration:
+            summary["calibration"] = self.problem.calibration
         if self.estimator:
             summary["sensors"], summary["estimator"] = dict(self.sensors), self.estimator
         if self.online:

@@ -7,7 +7,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import Field, asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ MAX_BYTES = 2**31
 SECTIONS: dict[str, Callable[[Any], Any]] = {
     "findings": lambda stored: tuple(map(finding_from, stored)),
     "actuators": dict,
+    "sources": dict,
     "noise": dict,
     "sensors": dict,
     "estimator": dict,
@@ -77,7 +78,7 @@ def model_bytes(model: Model) -> bytes:
         **({"output_errors": model.problem.output_errors} if model.problem.output_errors else {}),
         "scales": model.scales,
         "figures": model.figures,
-        "sections": {name: section for name in SECTIONS if (section := getattr(model, name))},
+        "sections": {name: section for name, section in _sections(model).items() if section},
         "channels": [
             {"name": c.name, "serves": c.serves, "features": [v.name for v in c.features]}
             for c in model.problem.channels
@@ -110,6 +111,18 @@ def model_bytes(model: Model) -> bytes:
     return stream.getvalue()
 
 
+def _sections(model: Model) -> dict[str, Any]:
+    """Also what belongs to the problem or to a GP, but which an older cbfgen must not overlook."""
+    means = {
+        f"{r}.{c}.": process.posterior.features.means
+        for r, region in enumerate(model.regions)
+        for c, process in enumerate(region.processes)
+        if len(process.posterior.features.means)
+    }
+    own = {name: getattr(model, name) for name in SECTIONS}
+    return own | {"calibration": model.problem.calibration, "prior_means": means}
+
+
 def load_model(source: ModelSource) -> Model:
     """Open a model file.
 
@@ -124,6 +137,7 @@ def load_model(source: ModelSource) -> Model:
     path = Path(source) / "model.npz" if Path(source).is_dir() else Path(source)
     arrays = _read(path)
     header = _migrated(json.loads(arrays["header"].tobytes()), int(arrays["cbfgen_format"]))
+    calibration, means = (header["sections"].pop(name, {}) for name in ("calibration", "prior_means"))
     if unknown := sorted(header["sections"].keys() - SECTIONS.keys()):
         raise ModelError(
             f"{path}: it has the section '{unknown[0]}', which this cbfgen does not know. Upgrade cbfgen."
@@ -132,6 +146,7 @@ def load_model(source: ModelSource) -> Model:
         Document(
             str(path),
             header["problem"],
+            calibration=calibration,
             derived_alphas=header["derived_alphas"],
             lower_errors=header.get("lower_errors", {}),
             output_errors=header.get("output_errors", {}),
@@ -151,7 +166,9 @@ def load_model(source: ModelSource) -> Model:
                 coordinates(problem, c, labels.x),
                 labels.y,
                 labels.residual[:, c],
-                _rebuilt(Features, arrays, prefix) or Features(),
+                replace(
+                    _rebuilt(Features, arrays, prefix) or Features(), means=np.array(means.get(prefix, ()))
+                ),
                 _rebuilt(Extent, arrays, prefix + "extent."),
                 _rebuilt(Doubt, arrays, prefix + "doubt."),
             )
@@ -240,12 +257,17 @@ def _checksum(arrays: Arrays) -> Any:
     return np.frombuffer(digest.digest(), dtype=np.uint8)
 
 
+def _stored(record: Any) -> list[Field[Any]]:
+    """The features' means are in a section."""
+    return [field for field in fields(record) if field.name != "means"]
+
+
 def _flattened(prefix: str, record: Any) -> dict[str, Any]:
-    return {prefix + field.name: np.asarray(getattr(record, field.name)) for field in fields(record)}
+    return {prefix + field.name: np.asarray(getattr(record, field.name)) for field in _stored(record)}
 
 
 def _rebuilt(kind: Any, arrays: Arrays, prefix: str) -> Any:
     """None where the file has no such record."""
     if prefix + fields(kind)[0].name not in arrays:
         return None
-    return kind(*(arrays[prefix + field.name][()] for field in fields(kind)))
+    return kind(*(arrays[prefix + field.name][()] for field in _stored(kind)))

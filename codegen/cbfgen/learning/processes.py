@@ -1,7 +1,7 @@
 """From each region's labels to its GPs: features first, a kernel where it earns its tables, then doubt and beta."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.explicit_features import Explicit, choose_features
+from cbfgen.learning.explicit_features import Explicit, Given, choose_features
 from cbfgen.learning.gp import beta, priors
 from cbfgen.learning.gp.basis import Band, TooManyCentresError, project
 from cbfgen.learning.gp.extent import extent_of
@@ -74,7 +74,12 @@ class _Choice(NamedTuple):
 
 
 def learn_regions(
-    problem: Problem, labels: Labels, sizes: Array, noise: Array, starts: dict[Place, Kernel]
+    problem: Problem,
+    labels: Labels,
+    sizes: Array,
+    noise: Array,
+    starts: dict[Place, Kernel],
+    given: Mapping[Place, Given],
 ) -> Fitted:
     """Fit every GP. Where a kernel is too large to keep, products of the coordinates take what they can of it.
 
@@ -82,6 +87,7 @@ def learn_regions(
         sizes: the typical size of each entry of y.
         noise: the deviation that sensor noise gives a label, by region and channel.
         starts: kernels from which the search for hyperparameters begins.
+        given: what some GPs are not to learn.
     """
     regions = [
         informative_labels(problem, labels[labels.region == r], sizes, MOST_CONDITIONED)
@@ -96,12 +102,14 @@ def learn_regions(
             for (r, c), own in explicit.items()
         }
 
-    problem, explicit = choose_features(problem, labels, regions, wide, sizes, noise, curved=())
-    kernels = _train_kernels(problem, regions, explicit, wide, sizes, noise, starts)
+    problem, explicit = choose_features(problem, labels, regions, wide, sizes, noise, given, curved=())
+    kernels = _train_kernels(problem, regions, explicit, wide, sizes, noise, starts, given)
     chosen = choose_all(problem, explicit)
     better = {place: choice.passed_over for place, choice in chosen.items() if choice.passed_over}
     if better:
-        problem, explicit = choose_features(problem, labels, regions, wide, sizes, noise, curved=better)
+        problem, explicit = choose_features(
+            problem, labels, regions, wide, sizes, noise, given, curved=better
+        )
         for place, trial in better.items():
             del kernels[place]
             unexplained = max(explicit[place].noise - trial.posterior.kernel.noise, 0.0)
@@ -126,6 +134,7 @@ def _train_kernels(
     sizes: Array,
     noise: Array,
     starts: dict[Place, Kernel],
+    given: Mapping[Place, Given],
 ) -> dict[Place, Kernel]:
     """A kernel for each GP whose features leave more than noise. The paper's GPs always have one."""
     tasks = {}
@@ -134,8 +143,18 @@ def _train_kernels(
         for c in range(len(wide) if len(few) else 0):
             immaterial = IMMATERIAL**2 * float(np.mean(own.residual[:, c] ** 2))
             at_best = (noise[r, c] ** 2 + immaterial) / (explicit[r, c].noise + immaterial)
-            if problem.learning.is_kernel_only or at_best < _HOPELESS**2:
+            known = given.get((r, c), Given())
+            if problem.learning.is_kernel_only or (at_best < _HOPELESS**2 and not known.is_blind):
                 sample = _posterior(problem, c, few, explicit[r, c], wide[c])
+                if known.gains:
+                    # Without those inputs their base kernels explain nothing, and are dropped for lack of evidence.
+                    y = sample.y * [index - 1 not in known.gains for index in range(len(sizes))]
+                    sample = replace(
+                        sample,
+                        y=y,
+                        labels=sample.centred,
+                        features=replace(sample.features, means=np.empty(0)),
+                    )
                 tasks[r, c] = priors.task(
                     sample, explicit[r, c].noise, sizes, noise[r, c], starts.get((r, c))
                 )
@@ -210,10 +229,14 @@ def _choose(
             posterior = replace(posterior, extent=extent, doubt=doubt)
         band = _band(problem, region, trial)
         basis = project(posterior, spans, band, most_centres)
-        beyond = np.einsum("ni,nij,nj->n", labels.y, posterior.doubt_at(posterior.points), labels.y)
         # A fresh Posterior lets go of the N x N factor, which is formed again only where it is needed.
         return Process(
-            replace(posterior), basis, band.beta, band.added_noise, trial.error, trial.variance + beyond
+            replace(posterior),
+            basis,
+            band.beta,
+            band.added_noise,
+            trial.error,
+            trial.variance + posterior.doubt_at_labels,
         )
 
     if learning.is_kernel_only:

@@ -34,3 +34,5 @@ class Run:
     """Where states were smoothed, a sample of what the sensors' noise leaves in `x`."""
     blur: float = 0.0
     """And the seconds over which a label must reach, so that it rests on samples and not on the smoother's model."""
+    input_noise: Array | None = None
+    """Once it has been found, the deviation of each input's white noise that never acted."""

@@ -17,6 +17,7 @@ from cbfgen.problem.barriers.certificates import Certificate, Flow, LowerError
 from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.on_outputs import rules_of
+from cbfgen.problem.calibration import Calibration, with_frictions
 from cbfgen.problem.outputs import Outputs
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document, python_document, read_document
@@ -110,9 +111,13 @@ def build_problem(document: Document) -> Problem:
     )
     scope = constants.including(states + signals)
     dt = scope.positive(file.dt, "dt")
-    rows, remainders = load_dynamics(
+    stated_rows, remainders = load_dynamics(
         scope, file, states + signals, inputs, robot.rows(inputs) if robot else {}
     )
+    calibrated = robot.calibrated(document.calibration) if robot else None
+    joints = calibrated.rows(inputs) if calibrated and calibrated is not robot else {}
+    rows = tuple(joints.get(state.name, row) for state, row in zip(states, stated_rows, strict=True))
+    rows = with_frictions(rows, states, document.calibration.get("frictions", {}))
     flow = Flow(states, signals, rows, load_rates(scope, file), document.lower_errors)
     regions = load_regions(scope, file, states + signals)
     goals = tuple(goal for item in file.goals.items() for goal in load_certificates(scope, flow, *item))
@@ -163,7 +168,9 @@ def build_problem(document: Document) -> Problem:
         families=families,
         robot=robot.model if robot else None,
         joints=joint_names(robot),
-        error_terms=robot.error_terms(states, inputs) if robot else (),
+        error_terms=calibrated.error_terms(states, inputs) if calibrated else (),
+        calibration=document.calibration,
+        stated_dynamics=stated_rows,
         rates=flow.rates,
         automatic_rates={
             barrier.name: document.derived_alphas.get(barrier.name, ())
@@ -245,6 +252,17 @@ def _barriers(
     return singles, families
 
 
+def with_calibration(problem: Problem, calibration: Calibration) -> Problem:
+    """Of a problem to which no fit has added anything else."""
+    if calibration == problem.calibration:
+        return problem
+    return build_problem(
+        Document(
+            problem.source, dict(problem.definition), calibration=calibration, is_format_1=problem.is_format_1
+        )
+    )
+
+
 def rederived(
     problem: Problem, alphas: Mapping[str, Sequence[str]], errors: Mapping[str, LowerError]
 ) -> Problem:
@@ -255,6 +273,7 @@ def rederived(
     document = Document(
         problem.source,
         dict(problem.definition),
+        calibration=problem.calibration,
         derived_alphas=alphas,
         lower_errors=errors,
         output_errors=problem.output_errors,

@@ -14,6 +14,7 @@ from cbfgen.problem.algebra.numeric import Evaluator, grouped, vectorised
 from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow, LowerError
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
+from cbfgen.problem.calibration import Calibration
 from cbfgen.problem.constraints import Constraints
 from cbfgen.problem.log_settings import LogSettings
 from cbfgen.problem.outputs import OutputError, Outputs
@@ -119,6 +120,9 @@ class Problem:
     """Empty where every state is measured, as it is and in every period."""
     output_errors: Mapping[str, Sequence[OutputError]] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
+    calibration: Calibration = field(default_factory=Calibration)
+    stated_dynamics: tuple[Affine, ...] = ()
+    """`dynamics` without the `calibration`."""
     robot: Robot | None = None
     joints: Mapping[str, str] = field(default_factory=dict)
     """A robot's moving joints: the name in the URDF, and the name of its position among the states."""

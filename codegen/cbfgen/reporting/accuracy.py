@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.labels.labels import Labels, rms
+from cbfgen.learning.labels.labels import Labels, rms, stated_errors
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model, coordinates
 
@@ -21,6 +21,8 @@ class Errors:
     """One region's N labels beside what its Q channels' GPs predict for them."""
 
     labels: Labels
+    before: Array
+    """Measured derivative minus the stated model's. Shape (N, Q)."""
     error: Array
     """Measured minus learned derivative. Shape (N, Q)."""
     latent: Array
@@ -62,7 +64,7 @@ class Accuracy(TypedDict):
 
 def accuracy(regions: Sequence[Errors], channel: int) -> Accuracy:
     before, sizes, band = np.hstack(
-        [[r.labels.residual[:, channel], np.abs(r.error[:, channel]), r.band[:, channel]] for r in regions]
+        [[r.before[:, channel], np.abs(r.error[:, channel]), r.band[:, channel]] for r in regions]
     )
     covered = int((sizes <= band).sum())
     return {
@@ -99,6 +101,7 @@ def new_errors(model: Model, labels: Labels) -> list[Errors]:
             found.append(
                 Errors(
                     own,
+                    _stated_errors(model, own),
                     own.residual,
                     np.zeros_like(own.residual),
                     _terms(model, index, own),
@@ -120,6 +123,12 @@ def joined(regions: Sequence[Errors]) -> Labels:
     return Labels(*map(np.concatenate, zip(*(vars(one.labels).values() for one in regions), strict=True)))
 
 
+def _stated_errors(model: Model, labels: Labels) -> Array:
+    return np.column_stack(
+        [stated_errors(model.problem, labels, c) for c in range(len(model.problem.channels))]
+    )
+
+
 def _terms(model: Model, region: int, labels: Labels) -> Array:
     problem, sizes = model.problem, []
     for c, channel in enumerate(problem.channels):
@@ -138,4 +147,13 @@ def _errors(model: Model, region: int, labels: Labels, predictions: list[tuple[A
     beta, added, noise = np.array(
         [(p.beta, p.added_noise, p.posterior.kernel.noise) for p in model.regions[region].processes]
     ).T
-    return Errors(labels, error, latent, _terms(model, region, labels), noise, added, beta)
+    return Errors(
+        labels,
+        _stated_errors(model, labels),
+        error,
+        latent,
+        _terms(model, region, labels),
+        noise,
+        added,
+        beta,
+    )

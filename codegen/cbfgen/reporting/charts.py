@@ -44,7 +44,7 @@ def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ())
     figure = Figure(figsize=CHART_SIZE, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 3))
     top.plot(across, measured, ".", ms=5, color="0.5", label="measured", zorder=1)
-    top.plot(*broken(labels.nominal[:, channel]), lw=1.1, color=_NOMINAL, label="nominal")
+    top.plot(*broken((errors.measured - errors.before)[:, channel]), lw=1.1, color=_NOMINAL, label="nominal")
     if is_learned:
         top.plot(*broken(learned), lw=1.1, color=_LEARNED, label="learned")
         shade: dict[str, Any] = {"color": _LEARNED, "alpha": 0.22, "lw": 0}

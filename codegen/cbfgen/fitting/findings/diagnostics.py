@@ -1,6 +1,5 @@
 """What a user should know about a fit, in plain words and with the cure."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,8 +9,7 @@ from cbfgen.findings import Finding, Severity
 from cbfgen.fitting.findings.mismatch import mismatches
 from cbfgen.fitting.findings.stretches import unexplained_stretches
 from cbfgen.learning.gp.beta import enough_to_calibrate
-from cbfgen.learning.labels.labels import WILD, WILD_RANGES, Labels, Steps, rms
-from cbfgen.learning.labels.selection import evenly
+from cbfgen.learning.labels.labels import WILD, WILD_RANGES, Labels, Steps, rms, stated_errors
 from cbfgen.learning.labels.window import NOISE_SHARE, noise_share
 from cbfgen.learning.model import Learned, Model, Process
 from cbfgen.logs.run import Run
@@ -28,13 +26,6 @@ _BURST_PART, _BURST_SHARE = 10, 0.7
 _EXTRAPOLATING = 2.0
 # Labels are mostly noise at this many times the share that the automatic window aims for.
 _TOO_NOISY = 4
-# An input is idle if it varies by less than this share of its typical size.
-_IDLE_SHARE = 0.01
-# An input is tied to the state if less than this share of its spread is its own, given that many labels a regressor.
-_TIED_SHARE, _LABELS_PER_REGRESSOR = 0.05, 3
-# A gain's sign is judged at this many labels: where the nominal gain is over this share of its RMS, and only if the
-# input has over that share of the strongest input's effect.
-_SIGN_PROBES, _SIGNED_GAIN, _SIGNED_EFFECT = 200, 0.3, 0.1
 # An error is unexplained if this share of it is left after learning. It must also pass these multiples of the noise
 # and of the nominal derivative.
 _UNEXPLAINED_SHARE, _OVER_NOISE, _OVER_NOMINAL = 0.75, 2, 0.1
@@ -59,21 +50,8 @@ def diagnose(
             )
         )
     found += _empty_regions(model)
-    idle = _idle_inputs(model, labels)
-    found += [
-        Finding(
-            f"the input '{name}' was never excited, so its gain stays uncertain.",
-            "Log a run in which it varies.",
-            f"inputs.{name}",
-            Severity.DOUBTFUL,
-        )
-        for name in idle
-    ]
     for name, region in zip(model.problem.regions.names, model.regions, strict=True):
         found += _scarcity(model, name, len(region.labels))
-        if len(region.labels) >= _FEW:
-            found += _excitation(model, name, region, idle)
-            found += _gain_signs(model, name, region)
     return found
 
 
@@ -89,9 +67,9 @@ def worsened(model: Model) -> Iterator[Finding]:
     """Regions in which learning made the error on held-out labels larger than the nominal model's."""
     for name, region in zip(model.problem.regions.names, model.regions, strict=False):
         for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
-            before, after = rms(process.posterior.labels), rms(process.held_out_error)
+            before, after = rms(stated_errors(model.problem, region.labels, c)), rms(process.held_out_error)
             matters = after > _HARMLESS * max(rms(own.labels.nominal[:, c]) for own in model.regions)
-            if matters and _is_worse(region, process) and c >= model.problem.gps.goals:
+            if matters and _is_worse(region, process, before) and c >= model.problem.gps.goals:
                 yield Finding(
                     f"in region '{name}' learning makes the error of '{channel.name}' worse: on held-out labels it "
                     f"goes from {before:.3g} to {after:.3g}.",
@@ -101,13 +79,11 @@ def worsened(model: Model) -> Iterator[Finding]:
                 )
 
 
-def _is_worse(region: Learned, process: Process) -> bool:
+def _is_worse(region: Learned, process: Process, before: Array) -> bool:
     """Beyond what fitting that many weights to pure noise would add."""
     count = len(region.labels)
     by_chance = np.sqrt(1 + 2 * len(process.posterior.features) / max(count, 1))
-    return count >= _FEW and bool(
-        rms(process.held_out_error) > max(_WORSE, by_chance) * rms(process.posterior.labels)
-    )
+    return count >= _FEW and bool(rms(process.held_out_error) > max(_WORSE, by_chance) * before)
 
 
 def _why_worse(region: Learned, process: Process) -> str:
@@ -185,87 +161,10 @@ def _scarcity(model: Model, name: str, count: int) -> Iterator[Finding]:
         )
 
 
-def _idle_inputs(model: Model, labels: Labels) -> list[str]:
-    spreads = labels.u.std(axis=0) / model.input_sizes[1:]
-    return [u.name for u, spread in zip(model.problem.inputs, spreads, strict=True) if spread < _IDLE_SHARE]
-
-
-def _excitation(
-    model: Model, name: str, region: Learned, idle_everywhere: Sequence[str]
-) -> Iterator[Finding]:
-    """A gain can be told from the drift only by input that the state and the other inputs do not predict."""
-    problem, labels = model.problem, region.labels
-    idle = _idle_inputs(model, labels)
-    features = problem.coordinates
-    points = _standard(problem.evaluator(list(features))(labels.x))
-    pairs = itertools.combinations_with_replacement(points.T, 2)
-    squares = [a * b for a, b in pairs] if (points.shape[1] + 2) ** 2 * 2 <= len(labels) else []
-    for index, variable in enumerate(problem.inputs):
-        if variable.name in idle:
-            if variable.name not in idle_everywhere:
-                yield Finding(
-                    f"the input '{variable.name}' was never excited in region '{name}', so its gain stays uncertain "
-                    "there.",
-                    "Vary it there.",
-                    f"regions.{name}",
-                    Severity.DOUBTFUL,
-                )
-            continue
-        own = _standard(labels.u)[:, index]
-        design = np.column_stack(
-            [np.ones(len(own)), points, *squares, np.delete(_standard(labels.u), index, axis=1)]
-        )
-        free = rms(own - design @ np.linalg.lstsq(design, own, rcond=1e-9)[0])
-        if free < _TIED_SHARE and len(own) >= _LABELS_PER_REGRESSOR * design.shape[1]:
-            yield Finding(
-                f"in region '{name}' the input '{variable.name}' is so tied to the state that the logs cannot "
-                "tell its effect from the state's own.",
-                "Log a run with steps or dither added to it, or with another controller.",
-                f"regions.{name}",
-                Severity.DOUBTFUL,
-            )
-
-
-def _standard(columns: Array) -> Array:
-    spread = columns.std(axis=0)
-    return (columns - columns.mean(axis=0)) / np.where(
-        spread > 1e-12 * np.abs(columns).max(axis=0), spread, np.inf
-    )
-
-
-def _gain_signs(model: Model, name: str, region: Learned) -> Iterator[Finding]:
-    problem, rows = model.problem, evenly(len(region.labels), _SIGN_PROBES)
-    for channel, process in list(zip(problem.channels, region.processes, strict=True))[problem.gps.goals :]:
-        mean, covariance = process.posterior.predict(process.posterior.points[rows])
-        nominal = problem.evaluator(channel.derivative)(region.labels.x[rows])
-        effects = (rms(nominal) * model.input_sizes)[1:]
-        for i, variable in enumerate(problem.inputs, start=1):
-            # Where the model's own gain is near zero, or small beside another input's, its sign says nothing.
-            matters = np.abs(nominal[:, i]) > _SIGNED_GAIN * rms(nominal[:, i])
-            matters &= effects[i - 1] > _SIGNED_EFFECT * effects.max()
-            along = ((nominal + mean)[:, i] * np.sign(nominal[:, i]))[matters]
-            band = process.beta * np.sqrt(np.maximum(covariance[matters, i, i], 0))
-            subject = f"in region '{name}' the learned gain of '{variable.name}' on '{channel.name}'"
-            if (along < -band).sum() > len(along) / 2:
-                yield Finding(
-                    f"{subject} has the opposite sign to the model's.",
-                    "Check the input's sign in the logs and in [dynamics].",
-                    f"regions.{name}",
-                    Severity.DOUBTFUL,
-                )
-            elif (along <= band).sum() > len(along) / 2:
-                yield Finding(
-                    f"{subject} has an uncertain sign, so the filter cannot count on that input there.",
-                    "Log larger and more varied inputs, or lower beta.",
-                    f"regions.{name}",
-                    Severity.DOUBTFUL,
-                )
-
-
 def _unexplained(model: Model, name: str, region: Learned, noise: Array) -> Iterator[Finding]:
     for c, (channel, process) in enumerate(zip(model.problem.channels, region.processes, strict=True)):
-        before, after = rms(process.posterior.labels), rms(process.held_out_error)
-        if _is_worse(region, process) and c >= model.problem.gps.goals:
+        before, after = rms(stated_errors(model.problem, region.labels, c)), rms(process.held_out_error)
+        if _is_worse(region, process, before) and c >= model.problem.gps.goals:
             continue
         matters = before > max(_OVER_NOISE * noise[c], _OVER_NOMINAL * rms(region.labels.nominal[:, c]))
         if matters and after > _UNEXPLAINED_SHARE * before:

@@ -6,7 +6,8 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.findings import Finding, Severity
-from cbfgen.learning.labels.labels import Labels, Steps, rms
+from cbfgen.learning.identification.gains import PLAUSIBLE_GAIN
+from cbfgen.learning.labels.labels import Labels, Steps, rms, state_quantities
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.logs.run import Run
 from cbfgen.problem.algebra.graph import symbols_in
@@ -19,8 +20,6 @@ _MOST_WINDOWS = 3000
 _OUTSIDE_SHARE, _FAR_QUANTILE, _TINY_SHARE = 0.02, 0.9, 0.002
 # A factor between the logs and the model is clear if it is this many standard errors from zero.
 _CLEAR_ERRORS = 8
-# A model may miss an input's gain by this factor; beyond it, a unit is likelier. Degrees for radians give 57.
-_PLAUSIBLE_GAIN = 15
 # Where one state is another's derivative the factor is 1, but for noise and filtering. Miles per hour give 0.45.
 _PLAUSIBLE_KINEMATICS = (0.6, 1.6)
 # Neighbouring labels are alike, so at most this many count as independent, and they scatter by at least that share.
@@ -34,15 +33,12 @@ _UNIT_CURE = "That is likely a unit mistake. Convert the columns under [log.colu
 
 def watched_quantities(problem: Problem) -> list[Channel]:
     """The channels, then the states, then the levels below the top of each barrier outside a family."""
-    states = [
-        Channel(s.name, s.symbol, row, ()) for s, row in zip(problem.states, problem.dynamics, strict=True)
-    ]
     lower = [
         Channel(b.name, level, problem.flow.derivative(level), ())
         for b in problem.single_barriers
         for level in b.levels[:-1]
     ]
-    return [*problem.channels, *states, *lower]
+    return [*problem.channels, *state_quantities(problem), *lower]
 
 
 def mismatches(
@@ -89,7 +85,7 @@ def _units(problem: Problem, labels: Labels) -> Iterator[Finding]:
         is_kinematic = row[0].is_Symbol and not any(row[1:])
         for i, source in enumerate([row[0], *(u.name for u in problem.inputs)]):
             size, (least, most) = abs(factors[i]), _PLAUSIBLE_KINEMATICS
-            is_odd_gain = i > 0 and not 1 / _PLAUSIBLE_GAIN < size < _PLAUSIBLE_GAIN
+            is_odd_gain = i > 0 and not 1 / PLAUSIBLE_GAIN < size < PLAUSIBLE_GAIN
             is_odd_rate = is_kinematic and not least < factors[i] < most
             if size > _CLEAR_ERRORS * errors[i] and (is_odd_gain or is_odd_rate):
                 yield Finding(

@@ -148,7 +148,7 @@ class _Search:
             left, *_ = (unexplained := targets - design @ weights).T
             extra = unexplained[:, 1:]
             with np.errstate(all="ignore"):
-                slopes = left @ extra / (extra**2).sum(axis=0)
+                slopes = np.nan_to_num(left @ extra / (extra**2).sum(axis=0), posinf=0, neginf=0)
                 explained = np.nan_to_num(slopes * (left @ extra) / (left @ left))
             at = int(explained.argmax())
             # The gain within the bound, as a multiple of the nominal one, of the input that acts most on this channel.

@@ -9,7 +9,7 @@ from the same few labels. So the band holds a further variance, which no number 
 little around its usual value there, so the band widens for a state and an input that never met.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,6 +22,8 @@ _LABELS_PER_BALL = 8
 _LLOYD_ROUNDS = 4
 # Distance is measured in the logs' standard deviations, which count as at least this share of the operating range.
 _LEAST_SPREAD = 0.05
+# A gain's doubt nears its limit and never reaches it, so the limit lies above what is asked for.
+_ROOM_TO_GROW = 1.1
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,12 @@ class Doubt:
         found[:, 0, inputs] = found[:, inputs, 0] = -gain * usual
         found[:, inputs, inputs] = gain
         return found
+
+    def at_least(self, variances: Array, extent: Extent) -> "Doubt":
+        """With each `gain_i` at least so large, however much its input varied."""
+        most = np.maximum(self.most_gain, _ROOM_TO_GROW * variances)
+        levels = extent.scatter.max(axis=0) * variances * most / (most - variances + np.finfo(float).tiny)
+        return replace(self, per_input=max(self.per_input, float(levels.max())), most_gain=most)
 
 
 def extent_of(points: Array, u: Array, spans: Array) -> Extent:

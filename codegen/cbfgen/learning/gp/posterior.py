@@ -66,6 +66,8 @@ class Features:
     """Rows of (feature, index into y, regressor)."""
     priors: Array = field(default_factory=lambda: np.empty(0))
     """The weights' prior variances. Shape (J,)."""
+    means: Array = field(default_factory=lambda: np.empty(0))
+    """And their prior means. Empty where all are zero."""
 
     def __len__(self) -> int:
         return len(self.priors)
@@ -123,7 +125,17 @@ class Posterior:
     @cached_property
     def feature_mean(self) -> Array:
         """The weights' mean, in the same units."""
-        return self.feature_root.T @ (self._explained.T @ self.whitened(self.labels))
+        return self._prior_mean + self.feature_root.T @ (self._explained.T @ self.whitened(self.centred))
+
+    @property
+    def centred(self) -> Array:
+        """The labels less their prior mean."""
+        return self.labels - self.design @ self._prior_mean
+
+    @property
+    def _prior_mean(self) -> Array:
+        features = self.features
+        return features.means / np.sqrt(features.priors) if len(features.means) else np.zeros(len(features))
 
     @cached_property
     def weights(self) -> Array:
@@ -142,7 +154,7 @@ class Posterior:
     def evidence(self) -> float:
         """The log marginal likelihood, but for a constant."""
         volume = self.information + len(self.labels) * np.log(self.kernel.noise)
-        return float(-(self.labels @ self.weights + volume) / 2)
+        return float(-(self.centred @ self.weights + volume) / 2)
 
     @property
     def prior_variances(self) -> Array:
@@ -178,6 +190,10 @@ class Posterior:
         if self.extent is None or self.doubt is None:
             return np.zeros((len(points), terms, terms))
         return self.doubt.covariance(self.extent, points[:, :coordinates])
+
+    @property
+    def doubt_at_labels(self) -> Array:
+        return np.asarray(np.einsum("ni,nij,nj->n", self.y, self.doubt_at(self.points), self.y))
 
     def held_out(self, folds: Indices) -> tuple[Array, Array]:
         """Each label's error and its predicted variance, noise included, given only the other folds."""

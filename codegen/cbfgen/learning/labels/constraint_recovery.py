@@ -10,6 +10,7 @@ import numpy as np
 
 from cbfgen.arrays import Array, Mask
 from cbfgen.learning.labels.labels import Labels, breaks_constraint
+from cbfgen.learning.labels.noise import MEDIAN_TO_DEVIATION
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
 
@@ -17,7 +18,6 @@ from cbfgen.problem.problem import Problem
 _RECOVERY = 5.0
 # A label stands out beyond this many deviations from a linear model of those that do not.
 _DEVIATIONS, _ROUNDS = 3.0, 6
-_MEDIAN_TO_DEVIATION = 1.4826
 _LABELS_PER_COEFFICIENT = 5
 
 
@@ -47,6 +47,6 @@ def _stands_out(labels: Labels, is_suspect: Mask, channels: int) -> Mask:
     is_usual = ~(is_suspect & has_enough)
     for _ in range(_ROUNDS):
         errors = np.abs(residual - design @ np.linalg.lstsq(design[is_usual], residual[is_usual])[0])
-        deviations = _MEDIAN_TO_DEVIATION * np.median(errors[is_usual], axis=0)
+        deviations = MEDIAN_TO_DEVIATION * np.median(errors[is_usual], axis=0)
         is_usual = ~is_suspect | (errors <= _DEVIATIONS * deviations).all(axis=1)
     return ~is_usual

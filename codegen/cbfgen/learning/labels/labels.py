@@ -5,7 +5,7 @@ those labels, the midpoints and the inputs alike, which keeps the label affine i
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -15,6 +15,7 @@ from scipy.ndimage import convolve1d
 from scipy.sparse import csr_array, vstack
 
 from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.learning.labels.rounding import rounding_error
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.certificates import Channel
 from cbfgen.problem.problem import Problem
@@ -31,6 +32,7 @@ _CONSTRAINT_SLACK = 1e-3
 WILD_RANGES, _MOST_WILD_SHARE = 10, 0.1
 # A value this large is wild whatever its range: some loggers mark a missing value with the largest float.
 _HUGE = 1e30
+_SCATTER_STATES = 256
 WILD = "at a wild value"
 
 
@@ -71,9 +73,11 @@ class Steps:
     """Each run's median sample period."""
     left_out: dict[str, int]
     noise: Array | None = None
-    """Where states were smoothed, a sample of the noise in each residual."""
+    """Where states were smoothed or coarsely rounded, a sample of the noise in each residual."""
     blur: float = 0.0
     """The shortest window that the runs allow."""
+    scatter: Array | float = 0.0
+    """The deviation that the inputs' own white noise gives each quantity's residual."""
 
     @property
     def lengths(self) -> Indices:
@@ -108,6 +112,9 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
     )
     parts, durations, begins, noises = [], [], [], []
     left_out = Counter[str]()
+    errors = [
+        rounding_error(run.x[:, : len(problem.states)]) if run.error is None else run.error for run in runs
+    ]
     for index, run in enumerate(runs):
         is_wild = wild_rows(problem.variables + problem.inputs, np.hstack([run.x, run.u]))
         path = unwrap(problem.variables, np.where(is_wild[:, None], 0, run.x))
@@ -125,8 +132,8 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
                 nominal = nominal + (value(middle + nudge / 2) - value(middle - nudge / 2)) / problem.dt
             residual = (value(before + move) - value(before)) / duration[:, None] - nominal
             noises.append(0 * residual)
-            if run.error is not None:
-                jolted = run.x + np.pad(run.error, ((0, 0), (0, len(problem.signals))))
+            if (error := errors[index]) is not None:
+                jolted = run.x + np.pad(error, ((0, 0), (0, len(problem.signals))))
                 noises[-1] = np.diff(np.nan_to_num(value(jolted) - value(run.x)), axis=0) / duration[:, None]
         region, tests = _step_tests(problem, run, is_wild, move, residual)
         usable = np.ones(len(move), dtype=bool)
@@ -142,22 +149,58 @@ def one_step(problem: Problem, runs: Sequence[Run], quantities: Sequence[Channel
         begins.append(~continues[usable])
         noises[-1] = noises[-1][usable]
     periods = np.array([np.median(np.diff(run.time)) if len(run.time) > 1 else problem.dt for run in runs])
+    labels = _joined(parts)
     return Steps(
         quantities,
-        _joined(parts),
+        labels,
         np.concatenate(durations),
         np.flatnonzero(np.concatenate(begins)),
         periods,
         dict(left_out),
-        np.vstack(noises) if any(run.error is not None for run in runs) else None,
+        np.vstack(noises) if any(error is not None for error in errors) else None,
         max(run.blur for run in runs),
+        _scatter(problem, terms, labels.x, runs[0].input_noise),
     )
+
+
+def _scatter(
+    problem: Problem, terms: Callable[[Array], Iterator[Array]], x: Array, noise: Array | None
+) -> Array | float:
+    if noise is None or not noise.any():
+        return 0.0
+    _, *gains = terms(wrap(problem.variables, x[:: 1 + len(x) // _SCATTER_STATES]))
+    return np.asarray(np.sqrt(sum((rms(own) * size) ** 2 for own, size in zip(gains, noise, strict=True))))
+
+
+def state_quantities(problem: Problem) -> list[Channel]:
+    rows = zip(problem.states, problem.dynamics, strict=True)
+    return [Channel(state.name, state.symbol, row, ()) for state, row in rows]
 
 
 def state_steps(problem: Problem, runs: Sequence[Run]) -> Steps:
     """The one-step labels of every state."""
-    rows = zip(problem.states, problem.dynamics, strict=True)
-    return one_step(problem, runs, [Channel(state.name, state.symbol, row, ()) for state, row in rows])
+    return one_step(problem, runs, state_quantities(problem))
+
+
+def calibrated_terms(problem: Problem, channel: int, x: Array) -> Array:
+    """What the calibration adds to the coefficients of y in a channel's derivative. Shape (N, m+1)."""
+    found = np.zeros((len(x), len(problem.inputs) + 1))
+    for slope, row, stated in zip(
+        problem.gps.gradient(channel), problem.dynamics, problem.stated_dynamics, strict=True
+    ):
+        if slope != 0 and row != stated:
+            slopes, now, before = np.split(
+                np.nan_to_num(problem.evaluator([slope, *row, *stated])(x)), [1, 1 + len(row)], axis=1
+            )
+            found += slopes * (now - before)
+    return found
+
+
+def stated_errors(problem: Problem, labels: Labels, channel: int) -> Array:
+    """The labels' residual against the model as the problem file states it."""
+    return np.asarray(
+        labels.residual[:, channel] + (calibrated_terms(problem, channel, labels.x) * labels.y).sum(axis=1)
+    )
 
 
 def _moves(problem: Problem, path: Array, before: Array, duration: Array) -> tuple[Array, Mask]:

@@ -11,6 +11,8 @@ from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
 
+MEDIAN_TO_DEVIATION = 1.4826
+"""A Gaussian's deviation over the median of its size."""
 _MOST_BENDS = 20_000
 _NEIGHBOURS = 7
 
@@ -46,15 +48,17 @@ def _deviation(values: Array) -> Array:
 
 
 def label_noise(steps: Steps, jitter: Array, seconds: float) -> Array:
-    """What white sensor noise of deviation `jitter` leaves in a windowed label.
+    """What white sensor noise of deviation `jitter`, and the inputs' own noise, leave in a windowed label.
 
-    Smoothing colours the noise. The steps then bring a sample of it, which counts instead.
+    Smoothing and coarse steps colour the noise. The steps then bring a sample of it, which counts where it is larger.
     """
-    if steps.noise is not None:
-        return np.broadcast_to(rms(window_weights(steps, seconds) @ steps.noise), jitter.shape)
     period = np.median(steps.periods)
     weights = hann(int(window_steps(seconds, period)))
-    return jitter / period * np.linalg.norm(np.diff(weights, prepend=0, append=0)) / weights.sum()
+    weights /= weights.sum()
+    found = jitter / period * np.linalg.norm(np.diff(weights, prepend=0, append=0))
+    if steps.noise is not None:
+        found = np.maximum(found * (steps.blur == 0), rms(window_weights(steps, seconds) @ steps.noise))
+    return np.hypot(found, steps.scatter * np.linalg.norm(weights))
 
 
 def decorrelated(problem: Problem, steps: Steps, labels: Labels, noise: Array) -> Labels:

@@ -52,7 +52,7 @@ class Recovery:
     def __init__(
         self, problem: Problem, runs: Sequence[Run], known: Mapping[str, SensorFacts] | None = None
     ) -> None:
-        self._problem, self._known, self._row = problem, known or {}, row_of(runs)
+        self.problem, self._known, self._row = problem, known or {}, row_of(runs)
         self._measurable, self._count = problem.states + problem.outputs.variables, len(problem.states)
         self._stated, self._sources = (
             {sensor.name: sensor for sensor in problem.sensors},
@@ -92,7 +92,7 @@ class Recovery:
 
         The readings that come back are the samples to believe, in the rows at which they were taken.
         """
-        problem = self._problem
+        problem = self.problem
         runs = [
             replace(
                 run,
@@ -136,12 +136,12 @@ class Recovery:
 
     def time_outputs(self, runs: Sequence[Run]) -> None:
         """Finds the delay of each output, from recovered `runs` with the acting inputs."""
-        for index, name in enumerate(self._problem.outputs.names):
+        for index, name in enumerate(self.problem.outputs.names):
             is_given = name in self._known or getattr(self._stated.get(name), "delay", None) is not None
             if name in self.columns and name not in self.roles.exact and not is_given:
                 column = self.columns[name]
                 self.columns[name] = replace(
-                    column, delay=column.delay + output_delay(self._problem, runs, index)
+                    column, delay=column.delay + output_delay(self.problem, runs, index)
                 )
 
     def evidence(self, learned: Callable[[Array, Array], Array]) -> Evidence:
@@ -164,16 +164,16 @@ class Recovery:
             for one, deviation, step in zip(self._measurable, found.sample, self._steps, strict=True)
             if (column := self.columns.get(one.name))
         }
-        return Evidence(facts, found.step * np.sqrt(self._problem.dt / self._row), self.roles.exact)
+        return Evidence(facts, found.step * np.sqrt(self.problem.dt / self._row), self.roles.exact)
 
     def _record(self, run: Run) -> Record:
         nothing, x = np.full(len(run.time), np.nan), run.x.copy()
         samples = np.column_stack([run.readings.get(one.name, nothing) for one in self._measurable])
-        for k, output in enumerate(self._problem.outputs.names, self._count):
+        for k, output in enumerate(self.problem.outputs.names, self._count):
             # What acted before a stretch began is not known.
             is_used = output in self._needed or (self.roles.needs_outputs & np.append(False, run.connected))
             samples[:, k] = np.where(is_used, samples[:, k], np.nan)
-        for j, state in enumerate(self._problem.states):
+        for j, state in enumerate(self.problem.states):
             x[:, j] = bridged(samples[:, j], state.rest)
         return Record(x, run.u, np.diff(run.time), run.connected, samples)
 
@@ -181,7 +181,7 @@ class Recovery:
         """As stated, or as differences show it where every row has a sample. NaN where the evidence must tell."""
         found = np.full(len(self._measurable), np.nan)
         found[: self._count] = np.where(
-            self._is_raw, sensor_noise(self._problem, state_steps(self._problem, runs))[-1], np.nan
+            self._is_raw, sensor_noise(self.problem, state_steps(self.problem, runs))[-1], np.nan
         )
         for k, one in enumerate(self._measurable):
             # A sample of an output is off by the formula's error too.
@@ -197,7 +197,7 @@ class Recovery:
         return rms(slopes) * self._row, np.abs(jacobians).mean(axis=0)
 
     def _bounded(self, deviations: Deviations, jacobian: Array) -> Deviations:
-        problem, (step, sample) = self._problem, deviations
+        problem, (step, sample) = self.problem, deviations
         # What a late sensor and its partner disagree by is that sensor's, which often averages too.
         late = [state.symbol for state in problem.states if getattr(self.columns.get(state.name), "delay", 0)]
         inputs = [u.symbol for u in problem.inputs]
@@ -219,7 +219,7 @@ class Recovery:
         )
 
     def _filled(self, run: Run, record: Record, smoother: Smoother, deviations: Deviations) -> Run:
-        problem, count = self._problem, self._count
+        problem, count = self.problem, self._count
         is_kept = self._is_raw & ~np.isnan(record.samples[:, :count])
         if is_kept.any(axis=0).all():
             return run

@@ -15,6 +15,7 @@ from cbfgen.errors import ProblemError, suggest
 from cbfgen.problem.algebra.foreign import plain_problem
 from cbfgen.problem.algebra.tokens import ExpressionError
 from cbfgen.problem.barriers.certificates import LowerError
+from cbfgen.problem.calibration import Calibration
 from cbfgen.problem.outputs import OutputError
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.text import decode
@@ -29,6 +30,7 @@ class Document:
     text: str = ""
     origins: Mapping[tuple[str, ...], tuple[str, ...]] = field(default_factory=dict)
     """For a table that was generated, such as a joint limit's barrier, the table that asked for it."""
+    calibration: Calibration = field(default_factory=Calibration)
     derived_alphas: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """The class-K functions that a fit has derived for barriers with rate = "auto"."""
     lower_errors: Mapping[str, LowerError] = field(default_factory=dict)

@@ -15,7 +15,9 @@ from cbfgen.arrays import Array
 from cbfgen.problem.algebra.graph import atoms_of, column
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.barriers.certificates import Affine
+from cbfgen.problem.calibration import FRICTION_WIDTH, Calibration, Drive
 from cbfgen.problem.reading.document import Document
+from cbfgen.problem.reading.load_online import by_input
 from cbfgen.problem.reading.schema import (
     BarrierTable,
     PlaceTable,
@@ -25,12 +27,10 @@ from cbfgen.problem.reading.schema import (
     TruthTable,
 )
 from cbfgen.problem.reading.scope import Scope
-from cbfgen.problem.robot.rigid_bodies import Robot, build_robot, free_joints
+from cbfgen.problem.robot.rigid_bodies import Robot, build_robot, free_joints, inertia_of
 from cbfgen.problem.robot.urdf import MAX_BYTES, Joint, UrdfError, essentials, parse_urdf
 from cbfgen.problem.variables import Variable, sample
 
-# Coulomb friction is taken to build up over this share of a joint's range of speeds: logs cannot resolve less.
-_FRICTION_WIDTH = 0.005
 # A mass matrix with a smaller ratio of eigenvalues has lost half of float64's digits to its inverse.
 _LEAST_CONDITION = 1e-11
 _CHECKED_POSTURES = 256
@@ -40,6 +40,7 @@ _CHECKED_POSTURES = 256
 class LoadedRobot:
     table: RobotTable
     model: Robot
+    """As the problem file states it."""
     names: tuple[str, ...]
     """Of the joints' positions, as states."""
 
@@ -55,6 +56,16 @@ class LoadedRobot:
     @property
     def inputs(self) -> list[str]:
         return [f"{name}_cmd" for name in self.names]
+
+    def calibrated(self, calibration: Calibration) -> "LoadedRobot":
+        if "drives" not in calibration:
+            return self
+        model = replace(self.model, drives=tuple(calibration["drives"][name] for name in self.names))
+        if links := calibration.get("links"):
+            model = model.with_inertias(
+                [inertia_of(np.array(links[body.joint.name])) for body in model.bodies]
+            )
+        return replace(self, model=model)
 
     def rows(self, inputs: Sequence[Variable]) -> dict[str, Affine]:
         """The derivatives of the joints' states. The joints' inputs come first among `inputs`."""
@@ -76,8 +87,8 @@ class LoadedRobot:
         count, others = len(self.names), (sp.S.Zero,) * (len(inputs) - len(self.names))
         effects = self.model.load_effects()
         for index, speed in enumerate(states[count : 2 * count]):
-            response, rate = self.model.accelerations[:, 1 + index], self.model.speed[index]
-            for friction in (rate, ca.tanh(rate / (_FRICTION_WIDTH * speed.span))):
+            response, rate = self.model.inverse_mass[:, index], self.model.speed[index]
+            for friction in (rate, ca.tanh(rate / (FRICTION_WIDTH * speed.span))):
                 effects.append(ca.horzcat(-response * friction, ca.SX.zeros(count, count)))
         by_joint = dict(
             zip(self.driven, zip(*(_affine_rows(e, others) for e in effects), strict=True), strict=True)
@@ -186,7 +197,26 @@ def load_robot(scope: Scope, table: RobotTable) -> LoadedRobot:
         for name in (name for name in derived if derived.count(name) > 1):
             raise UrdfError(f"two joints would both give the name '{name}'. Rename one.")
         q, speed = (column([sp.Symbol(name + ending) for name in names]) for ending in ("", "_vel"))
-        return LoadedRobot(table, build_robot(urdf, locked, q, speed), tuple(names))
+        robot = build_robot(urdf, locked, q, speed)
+    return LoadedRobot(table, replace(robot, drives=_stated_drives(scope, table, names)), tuple(names))
+
+
+def _stated_drives(scope: Scope, table: RobotTable, names: Sequence[str]) -> tuple[Drive, ...]:
+    given, keys = table.rotor_inertia, ("robot", "rotor_inertia")
+    if given is None:
+        return ()
+    if table.input != "torque":
+        raise scope.document.error(keys, 'it has an effect only with input = "torque". Remove it.')
+    if isinstance(given, list):
+        if len(given) != len(names):
+            raise scope.document.error(
+                keys, f"expected {len(names)} values, one for each of {', '.join(names)}."
+            )
+        given = dict(zip(names, given, strict=True))
+    return tuple(
+        Drive(gain=1, rotor_inertia=own or 0, viscous=0, dry=0, width=1, offset=0)
+        for own in by_input(scope, given, names, *keys, kind="a joint")
+    )
 
 
 def with_joints(document: Document, file: ProblemFile, robot: LoadedRobot) -> tuple[Document, ProblemFile]:

@@ -4,10 +4,10 @@ Torques come from the recursive Newton-Euler algorithm in each body's own frame,
 derivative by the accelerations (Featherstone, Rigid Body Dynamics Algorithms, chapters 5 and 6).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from cbfgen.arrays import Array
 from cbfgen.problem.algebra.graph import forward_jacobian
+from cbfgen.problem.calibration import Drive
 from cbfgen.problem.robot.urdf import IDENTITY, Joint, Pose, Urdf, UrdfError
 
 GRAVITY = 9.81
@@ -32,6 +33,17 @@ class Inertia(NamedTuple):
         at = centre.position
         moved = centre.rotation @ tensor @ centre.rotation.T + mass * (at @ at * np.eye(3) - np.outer(at, at))
         return Inertia(self.mass + mass, self.moment + mass * at, self.tensor + moved)
+
+    @property
+    def parameters(self) -> Array:
+        """The ten numbers in which torques are linear: the mass, the first moment, and xx, xy, xz, yy, yz and zz."""
+        return np.array([self.mass, *self.moment, *self.tensor[np.triu_indices(3)]])
+
+
+def inertia_of(parameters: Any) -> Inertia:
+    """From `Inertia.parameters`, as an array or as a column of symbols."""
+    entries = parameters[[4, 5, 6, 5, 7, 8, 6, 8, 9]]
+    return Inertia(parameters[0], parameters[1:4], entries.reshape((3, 3)))
 
 
 @dataclass(frozen=True)
@@ -76,6 +88,8 @@ class Robot:
     """The parent and the child link of every joint, the fixed ones too."""
     q: ca.SX
     speed: ca.SX
+    drives: tuple[Drive, ...] = ()
+    """One for each of `joints`. Without them, a command is the torque on the links."""
 
     def frame(self, link: str) -> tuple[ca.SX, ca.SX]:
         """A link's rotation and position in the root link's frame."""
@@ -93,8 +107,12 @@ class Robot:
         ]
         return replace(self, bodies=tuple(bodies))
 
+    def with_inertias(self, inertias: Sequence[Inertia]) -> "Robot":
+        pairs = zip(self.bodies, inertias, strict=True)
+        return replace(self, bodies=tuple(replace(body, inertia=own) for body, own in pairs))
+
     def torques(self, acceleration: ca.SX) -> ca.SX:
-        """Inverse dynamics: what the joints need for these accelerations, against gravity and damping."""
+        """Inverse dynamics: what the joints need for these accelerations, against gravity and friction."""
         forces, moments = [], []
         for body, motion in zip(self.bodies, self._motions(acceleration), strict=True):
             mass, first, tensor = map(ca.SX, body.inertia)
@@ -111,6 +129,11 @@ class Robot:
                 force = rotation @ forces[index]
                 forces[body.parent] += force
                 moments[body.parent] += rotation @ moments[index] + ca.cross(position, force)
+        for k, drive in enumerate(self.drives):
+            friction = drive["viscous"] * self.speed[k] + drive["dry"] * ca.tanh(
+                self.speed[k] / drive["width"]
+            )
+            torques[k] += drive["rotor_inertia"] * acceleration[k] + friction + drive["offset"]
         return torques
 
     @cached_property
@@ -119,12 +142,16 @@ class Robot:
         return ca.triu2symm(ca.triu(forward_jacobian(self.torques(acceleration), acceleration)))
 
     @cached_property
-    def accelerations(self) -> ca.SX:
-        """Forward dynamics: the joints' accelerations are this matrix times [1, torques]."""
-        count = len(self.joints)
+    def inverse_mass(self) -> ca.SX:
         factors = ca.ldl(ca.sparsify(self.mass_matrix), False)
-        inverse = ca.triu2symm(ca.triu(ca.densify(ca.ldl_solve(ca.SX.eye(count), *factors))))
-        return ca.horzcat(-(inverse @ self.torques(ca.SX.zeros(count))), inverse)
+        return ca.triu2symm(ca.triu(ca.densify(ca.ldl_solve(ca.SX.eye(len(self.joints)), *factors))))
+
+    @cached_property
+    def accelerations(self) -> ca.SX:
+        """Forward dynamics: the joints' accelerations are this matrix times [1, commands]."""
+        inverse = self.inverse_mass
+        gains = inverse @ ca.diag(ca.SX([drive["gain"] for drive in self.drives])) if self.drives else inverse
+        return ca.horzcat(-(inverse @ self.torques(ca.SX.zeros(len(self.joints)))), gains)
 
     def gravity_torques(self) -> ca.SX:
         """What holds the robot still."""
@@ -137,7 +164,7 @@ class Robot:
         They are taken about the middle of the tip's last links, where a load would be held.
         """
         count = len(self.joints)
-        drift, inverse = self.accelerations[:, 0], self.accelerations[:, 1:]
+        drift, gains, inverse = self.accelerations[:, 0], self.accelerations[:, 1:], self.inverse_mass
         free = ca.SX.sym("acceleration", count)
         coasting, pushed = self._motions(drift), self._motions(free)
         parents = {parent for parent, _ in self.segments}
@@ -145,11 +172,14 @@ class Robot:
         for tip in sorted(set(range(len(self.bodies))) - {body.parent for body in self.bodies}):
             places = [self.links[leaf][1].position for leaf in leaves if self.links[leaf][0] == tip]
             place, spin = np.mean(places, axis=0), coasting[tip].angular_velocity
-            # By the symmetry of the mass matrix, these also turn a force and a moment into joint accelerations.
-            linear = forward_jacobian(pushed[tip].at(place), free) @ inverse
-            angular = forward_jacobian(pushed[tip].angular_acceleration, free) @ inverse
-            acceleration = ca.horzcat(coasting[tip].at(place), linear)
-            spin_rate = ca.horzcat(coasting[tip].angular_acceleration, angular)
+            moves = forward_jacobian(pushed[tip].at(place), free)
+            turns = forward_jacobian(pushed[tip].angular_acceleration, free)
+            # By the symmetry of the mass matrix, these turn a force and a moment into joint accelerations.
+            linear, angular = moves @ inverse, turns @ inverse
+            acceleration = ca.horzcat(coasting[tip].at(place), moves @ gains if self.drives else linear)
+            spin_rate = ca.horzcat(
+                coasting[tip].angular_acceleration, turns @ gains if self.drives else angular
+            )
             effects.append(-(linear.T @ acceleration))
             for direction in ca.horzsplit(ca.densify(ca.SX.eye(3))):
                 force = -(ca.skew(direction) @ spin_rate)

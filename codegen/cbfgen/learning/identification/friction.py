@@ -1,0 +1,94 @@
+"""Dry friction on a driven state: a force against its motion that keeps its size down to the lowest speeds."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.learning.gp.regression import IMMATERIAL
+from cbfgen.learning.identification.equations import SIGN, Equations, driven_quantities
+from cbfgen.learning.identification.forward_fit import quiet_windows
+from cbfgen.learning.identification.gains import told_gains
+from cbfgen.learning.identification.prediction import (
+    BLOCKS,
+    MATERIAL,
+    STEPS_AHEAD,
+    Equation,
+    apart_from,
+    is_better,
+    mean_ahead,
+)
+from cbfgen.learning.labels.labels import rms
+from cbfgen.logs.run import Run
+from cbfgen.problem.calibration import FRICTION_WIDTH, Friction
+from cbfgen.problem.problem import Problem
+from cbfgen.problem.variables import Variable
+
+
+def find_frictions(problem: Problem, runs: Sequence[Run]) -> dict[str, Friction]:
+    """`runs` hold the acting inputs."""
+    equations = Equations(problem, runs, driven_quantities(problem))
+    steps, states = equations.steps, {state.name: state for state in problem.states}
+    if len(steps.labels) < BLOCKS:
+        return {}
+    window = max(
+        quiet_windows(problem, steps, steps.labels.residual + steps.labels.nominal).shape[1], STEPS_AHEAD
+    )
+    found = {}
+    for index, quantity in enumerate(steps.quantities):
+        state = states[quantity.name]
+        each = [equations.of(region, index) for region in range(len(problem.regions.names))]
+        reversing = [one for one in each if one and _reverses(one, window)]
+        if (
+            state.low < 0 < state.high
+            and not state.periodic
+            and reversing
+            and (size := _size(reversing, window)) > 0
+        ):
+            found[state.name] = Friction(size=size, width=friction_width(state, size, problem.dt))
+    return found
+
+
+def friction_width(speed: Variable, deceleration: float, dt: float) -> float:
+    """No less than what the friction takes from the speed in one period, or a step of the model would overshoot."""
+    return max(FRICTION_WIDTH * speed.span, deceleration * dt)
+
+
+def _reverses(equation: Equation, window: int) -> bool:
+    """Within one region, and for long enough to be held out. Regions by direction have their friction already."""
+    signs = equation.drift[:, SIGN]
+    return bool(min((signs > 0).sum(), (signs < 0).sum()) > max(BLOCKS * window, len(signs) / BLOCKS))
+
+
+def _size(equations: Sequence[Equation], window: int) -> float:
+    """Zero, unless friction predicts each block of the logs materially better from the others."""
+    signs, errors = np.vstack([_own_parts(one, window) for one in equations]).T
+    blocks = np.arange(len(signs)) * BLOCKS // len(signs)
+    products, squares = np.bincount(blocks, signs * errors), np.bincount(blocks, signs**2)
+    left = (
+        errors
+        - signs * ((products.sum() - products) / (squares.sum() - squares + np.finfo(float).tiny))[blocks]
+    )
+    floor = IMMATERIAL * max(rms(one.pushes.sum(axis=1)) for one in equations)
+    is_material = np.mean(errors**2) - np.mean(left**2) > MATERIAL * (np.mean(errors**2) + floor**2)
+    if not (is_material and is_better(left[::window], errors[::window])):
+        return 0.0
+    # Least squares may have the gains wrong, and the friction with them.
+    settled = [
+        replace(
+            one,
+            residual=one.residual - one.pushes @ told_gains(one, window, STEPS_AHEAD).errors,
+            pushes=0 * one.pushes,
+        )
+        for one in equations
+    ]
+    signs, errors = np.vstack([_own_parts(one, window) for one in settled]).T
+    return float(-signs @ errors / (signs @ signs))
+
+
+def _own_parts(equation: Equation, window: int) -> Array:
+    """The state's sign and the residual, over windows, without what the inputs and the smooth features explain."""
+    smooth = replace(equation, drift=np.delete(equation.drift, SIGN, axis=1)).design
+    sides = np.column_stack([equation.drift[:, SIGN], equation.residual])
+    return apart_from(mean_ahead(smooth, window), mean_ahead(sides, window))

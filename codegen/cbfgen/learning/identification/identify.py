@@ -1,0 +1,67 @@
+"""All that is found in the logs before the GPs: how the inputs act, dry friction, and a robot's drives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cbfgen.arrays import Array
+from cbfgen.learning.actuator import Actuator, Response, Source, stated_actuators, stated_responses
+from cbfgen.learning.identification.actuators import best_responses
+from cbfgen.learning.identification.commands import Commands
+from cbfgen.learning.identification.drives import Calibrated, calibrated
+from cbfgen.learning.identification.excerpt import excerpt
+from cbfgen.learning.identification.forward_fit import ForwardFit
+from cbfgen.learning.identification.friction import find_frictions
+from cbfgen.learning.identification.inverse_fit import InverseFit, has_torques
+from cbfgen.logs.run import Run
+from cbfgen.problem.calibration import Calibration
+from cbfgen.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Identified:
+    actuators: dict[str, Actuator]
+    noise: Array
+    """The deviation of each logged input's white noise that never acted."""
+    sources: dict[str, Source] = field(default_factory=dict)
+    """Of the inputs that did not act as they were logged."""
+    excerpt: Sequence[Run] = ()
+    """Of the logs, with the inputs that acted."""
+    calibration: Calibration = field(default_factory=Calibration)
+    joints: Calibrated | None = None
+    """Of a robot with torque inputs."""
+
+
+def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
+    if not runs:
+        return Identified(stated_actuators(problem), np.zeros(len(problem.inputs)))
+    commands = Commands(problem, excerpt(runs))
+    responses, joints = _of_joints(commands)
+    others = range(len(joints.doubts) if joints else 0, len(problem.inputs))
+    if others and (fit := ForwardFit(commands)).blocks:
+        responses = best_responses(fit, responses, others)
+    acting = commands.acting_runs(responses)
+    calibration = joints.calibration if joints else Calibration()
+    if not (problem.learning.is_kernel_only or has_torques(problem)) and (
+        frictions := find_frictions(problem, acting)
+    ):
+        calibration = Calibration(frictions=frictions)
+
+    actuators, sources, noise = {}, {}, commands.noise.copy()
+    for index, (variable, response) in enumerate(zip(problem.inputs, responses, strict=True)):
+        actuators[variable.name] = Actuator(delay=round(max(response.delay, 0.0), 12), lag=response.lag)
+        source = commands.source_of(index, response)
+        noise[index] *= source == Source.MEASURED
+        if response.delay < 0 or source == Source.UNLIMITED:
+            sources[variable.name] = Source.SAMPLED if response.delay < 0 else source
+    return Identified(actuators, noise, sources, acting, calibration, joints)
+
+
+def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None]:
+    problem, stated = commands.problem, stated_responses(commands.problem)
+    if has_torques(problem) and not problem.learning.is_kernel_only and (fit := InverseFit(commands)).groups:
+        responses = best_responses(fit, stated, range(len(problem.joints)))
+        if joints := calibrated(fit, responses):
+            return responses, joints
+    return stated, None
