@@ -19,7 +19,7 @@ from plants.panda import DT, definition
 URDF = Path(sys.argv[1])
 CASES = {
     "geared": {},
-    "late": {"delay": 15, "load": 1.5, "gains": np.array([0.9, 1.1, 1, 0.85, 1.2, 1, 0.8])},
+    "late": {"delay": 10, "load": 1.5, "gains": np.array([0.9, 1.1, 1, 0.85, 1.2, 1, 0.8])},
 }
 LOG_SEEDS, RUN_SEEDS, SLOTS = range(2), range(300, 310), 4
 

@@ -26,6 +26,8 @@ from cbfgen.problem.robot.rigid_bodies import Robot
 
 _GAIN = 4
 """After a drive's four linear parameters comes the logarithm of its gain."""
+# The search begins this many prior deviations inside its bounds. From a start on them its first steps are too short.
+_INSIDE = 0.1
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,7 @@ class _Model:
         )
         solution = least_squares(
             lambda at: terms(at)[0],
-            np.maximum(begun, least),
+            np.maximum(begun, least + _INSIDE),
             lambda at: terms(at)[1],
             (least, np.inf),
             ftol=1e-4,
