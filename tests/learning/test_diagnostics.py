@@ -33,7 +33,7 @@ def test_clean_logs_draw_no_warning():
     ("problem", "log", "warning"),
     [
         (LIMITED, clean(steps=12), "little data"),
-        (LIMITED, clean(inputs=lambda k, x: -x, start=1.5, noise=0), "so tied to the state"),
+        (LIMITED, clean(inputs=lambda k, x: -x, start=1.5, noise=0), "cannot tell the gain"),
         (LIMITED, scalar_log(lambda x, u: -0.7 * u - 2 * x, steps=200), "opposite sign"),
         (LIMITED, scalar_log(lambda x, u: -x, steps=200, noise=0.002), "uncertain sign"),
         (LIMITED | {"states": {"x": [0.1, 2]}}, clean(), "outside its stated range"),

@@ -48,7 +48,7 @@ def untold_findings(
         names = " and ".join(f"'{problem.regions.names[r]}'" for r in regions)
         where = "" if is_everywhere else f" in region {names}"
         why = (
-            "it was never excited"
+            f"'{variable.name}' was never excited"
             if _is_idle(model, regions, i)
             else "it varied too little apart from the state and the disturbances"
         )

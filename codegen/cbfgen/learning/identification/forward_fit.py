@@ -21,7 +21,7 @@ from cbfgen.learning.identification.equations import (
     sample_indices,
     standard,
 )
-from cbfgen.learning.identification.gains import news_of
+from cbfgen.learning.identification.gains import PLAUSIBLE_GAIN, news_of
 from cbfgen.learning.identification.prediction import BLOCKS, CLEAR, is_better
 from cbfgen.learning.labels.labels import Steps, hann, rms, window_steps
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
@@ -34,10 +34,10 @@ MOST_WINDOWS = 1500
 """A bound on the time of the search."""
 # Neighbouring windows' misfits are decorrelated by at most this much, so that slow inputs still count.
 _MOST_CORRELATION = 0.9
-# An input's effect is at most this many times the model's. Under pure feedback the input gives away the state at
+# Under pure feedback an input's effect is at most this many times the model's. The input then gives away the state at
 # the start of a step, and so, with the state in its middle, the derivative itself. That fits perfectly with no delay
 # and a gain of 2 / (dt * feedback gain), and would hide the actuator.
-_MOST_GAIN = 3.0
+_MOST_TIED_GAIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,7 @@ class ForwardFit:
         self.features = powers(problem, self._averaged(labels.x), len(self.rows))
         self.own_states = standard(labels.x[:, driven])[self.rows]
         self.correlation = np.zeros(len(driven))
+        self.most_gain = _MOST_TIED_GAIN if self.equations.is_tied.any() else PLAUSIBLE_GAIN
         self.blocks = self._blocks()
         if self.blocks:
             self.correlation = self._misfit_correlation()
@@ -139,7 +140,7 @@ class ForwardFit:
     def _errors(self, effects: Sequence[list[Array]], terms: int = 1) -> Iterator[Array]:
         for block, columns in zip(self.blocks, zip(*effects, strict=True), strict=True):
             design = np.vstack([own[:terms] for own in columns])
-            yield block.target - _plausible_gains(design, block.target) @ design
+            yield block.target - _plausible_gains(design, block.target, self.most_gain) @ design
 
     def _blocks(self) -> list[_Block]:
         blocks = []
@@ -198,16 +199,16 @@ def quiet_windows(problem: Problem, steps: Steps, measured: Array, least: float 
     return chosen
 
 
-def _plausible_gains(design: Array, target: Array) -> Array:
-    """Least-squares factors on the rows of `design`, none beyond _MOST_GAIN."""
+def _plausible_gains(design: Array, target: Array, most: float) -> Array:
+    """Least-squares factors on the rows of `design`, none beyond `most`."""
     gram, products = design @ design.T, design @ target
     gram[np.diag_indices_from(gram)] += 1e-10 * gram.trace() + 1e-300
     gains = np.asarray(np.linalg.solve(gram, products), dtype=float)
-    if np.abs(gains).max() <= _MOST_GAIN:
+    if np.abs(gains).max() <= most:
         return gains
     scale = gram.trace()
     root = np.linalg.cholesky(gram / scale)
-    bounded = lsq_linear(root.T, np.linalg.solve(root, products / scale), (-_MOST_GAIN, _MOST_GAIN), "bvls")
+    bounded = lsq_linear(root.T, np.linalg.solve(root, products / scale), (-most, most), "bvls")
     return np.asarray(bounded.x)
 
 

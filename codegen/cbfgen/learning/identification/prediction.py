@@ -90,7 +90,8 @@ def predicted(equation: Equation, steps: int, start: Array, deviations: Array) -
             instruments = known @ solved(known.T @ known, known.T @ slopes)
         else:
             instruments = slopes
-        variance = _long_run_variance(news, steps) + _ROUNDING * float(np.mean(design**2))
+        # Errors of prediction that overlap count as one.
+        variance = steps * float(np.mean(news**2)) + _ROUNDING * float(np.mean(design**2)) or 1.0
         information, score = instruments.T @ instruments / variance, instruments.T @ news / variance
         score += information @ weights
         weights = solved(information + np.diag(precision), score)
@@ -103,7 +104,9 @@ def is_better(errors: Array, others: Array) -> bool:
     """Whether `errors` are smaller than `others` beyond chance, by Diebold and Mariano's test. Rows are times."""
     scale = np.square(errors).sum(axis=0) + np.square(others).sum(axis=0) + np.finfo(float).tiny
     gains = ((others**2 - errors**2) / scale).reshape(len(errors), -1).sum(axis=1)
-    return bool(gains.sum() > CLEAR * np.sqrt(len(gains)) * gains.std())
+    # The test is weak where a few transients make the difference, however large that is.
+    is_far_better = rms(errors.ravel()) < rms(others.ravel()) / CLEAR
+    return bool(is_far_better or gains.sum() > CLEAR * np.sqrt(len(gains)) * gains.std())
 
 
 def mean_ahead(values: Array, steps: int) -> Array:
@@ -140,8 +143,3 @@ def _kernel(memory: Array, rows: int) -> Array:
     impulse = np.zeros(rows // 2)
     impulse[0] = 1
     return np.asarray(past_of(impulse, rows) @ memory)
-
-
-def _long_run_variance(news: Array, steps: int) -> float:
-    """Errors of prediction that overlap count as one."""
-    return steps * float(np.mean(news**2))
