@@ -80,3 +80,9 @@ def test_an_input_without_limits_is_taken():
 def test_compare_says_why_it_needs_rates(tmp_path):
     with pytest.raises(cbfgen.CbfgenError, match=r"oracle needs a rate.*'wall' has none"):
         cbfgen.compare(CART | {"plant": {"start": {"x": 0, "v": 0}, "duration": 1}}, tmp_path)
+
+
+def test_a_stiff_backup_of_your_own_admits_what_its_brakes_can_stop():
+    """At 5 m/s2 the cart stops from 3 m/s in 0.9 m."""
+    step = compiled(CART | {"backup": {"inputs": {"u": "-30*v"}}}).step
+    assert step([1.0, 3.0], [0]).status > 0 > step([1.12, 3.0], [0]).status

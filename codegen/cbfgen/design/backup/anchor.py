@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from itertools import product
 
+import casadi as ca
 import numpy as np
 from scipy.linalg import LinAlgError, null_space, solve_continuous_are
 from scipy.optimize import least_squares
@@ -12,7 +13,8 @@ from cbfgen.dynamics.machine import Dynamics, input_ranges
 from cbfgen.dynamics.stride import Actuators
 from cbfgen.learning.backup_record import Anchor
 from cbfgen.learning.model import Model
-from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.algebra.graph import column, forward_jacobian, symbols_in
+from cbfgen.problem.algebra.numeric import batched
 from cbfgen.problem.problem import Problem
 
 # Among the places of rest, the one nearest to the middle is taken. This weight is too small to move it off them.
@@ -49,6 +51,8 @@ class Linearised:
     is_driven: Mask
     is_reached: Mask
     """For each state: whether an input acts on it, and whether one does through other states too."""
+    stated_mode: float
+    """The fastest under the user's own backup, in 1/s. Zero without one."""
 
     def without_free(self, laws: Array) -> Array:
         """The laws, changed so that they stop wherever they are."""
@@ -63,7 +67,11 @@ class Linearised:
     def fastest_mode(self, law: Array) -> float:
         """In 1/s, with the inputs following the law or at their limits."""
         closed = self.a + self.b @ (law[:, 1:] * self.widths / self.anchor.sizes[:, None])
-        return max(float(np.abs(np.linalg.eigvals(matrix)).max()) for matrix in (self.a, closed))
+        return max(self.stated_mode, *map(_fastest, (self.a, closed)))
+
+
+def _fastest(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
 def linearised(model: Model, inside: Array) -> Linearised:
@@ -108,8 +116,24 @@ def linearised(model: Model, inside: Array) -> Linearised:
     effect = np.abs(gains[:, driven]).sum(axis=2).mean(axis=0) / 2
     response = np.array(actuators.periods) * problem.dt + actuators.lags + sizes / actuators.slews
     pace = float((widths[driven] / effect).max() + response.max() + problem.dt)
+    stated_mode = 0.0
+    if problem.backup.inputs:
+        symbols = column([variable.symbol for variable in problem.variables])
+        slope = forward_jacobian(column(problem.backup.inputs, keep_nan=False), symbols[feedback])
+        law = np.nan_to_num(batched(symbols, ca.vec(slope.T))(x[None]), posinf=0, neginf=0).reshape(
+            len(sizes), -1
+        )
+        # A backup is sampled, so it makes nothing faster than a period.
+        stated_mode = min(_fastest(a + b @ (law * widths[feedback] / sizes[:, None])), 1 / problem.dt)
     found = Linearised(
-        anchor, widths[feedback], a, b, null_space(nominal, 1e-6), pace, *_reached(problem, driven)
+        anchor,
+        widths[feedback],
+        a,
+        b,
+        null_space(nominal, 1e-6),
+        pace,
+        *_reached(problem, driven),
+        stated_mode,
     )
     goes_on = np.abs(machine.mean(x[None], rest[None])[0, :count]) > _RESTING * slopes
     return _circling(found, np.setdiff1d(np.arange(count), driven)) if goes_on.any() else found
