@@ -140,6 +140,18 @@ def mixed_problem(seed):
         problem["barriers"]["gentle"] = {"h": f"{0.8 * most:.3g} - load"}
         if "sensors" in problem and maybe(0.5):
             problem["sensors"]["load"] = {}
+    if "regions" in problem and has_mass and style == "plain" and maybe(0.7):
+        kick = number(0.2, 0.6)
+        jump = {"from": "dry", "to": "ice", "states": {"vx": f"vx + {kick}"}}
+        if has_logs:
+            plant["jumps"] = {"kerb": jump | {"states": {"vx": f"1.05*vx + {kick}"}}}
+        if not has_logs or maybe(0.5):
+            problem["jumps"] = {"kerb": jump}
+    names_regions = "jumps" in problem or "region" in problem.get("constraints", {}).get("grip", {})
+    if "regions" in problem and has_logs and not names_regions and maybe(0.6):
+        for name, where in problem["regions"].items():
+            plant["regions"][name] = plant["regions"].get(name, {}) | {"where": where}
+        problem["regions"] = "auto"
     return Mixed(problem | {"plant": plant}, options, has_logs)
 
 

@@ -10,6 +10,7 @@ from cbfgen.arrays import Array
 from cbfgen.design import estimator as rules
 from cbfgen.design import observer
 from cbfgen.design.margins import NOISE_DEVIATIONS
+from cbfgen.dynamics.jumps import Jumps
 from cbfgen.learning.model import Model
 from cbfgen.learning.sensors.record import USUAL_SPARE, SensorSettings
 from cbfgen.learning.sensors.smoother import Linearised
@@ -77,6 +78,7 @@ class Estimator:
             problem.evaluator([term for row in problem.dynamics for term in row]),
             Linearised(problem),
         )
+        self._jumps = Jumps(problem) if problem.jumps else None
         self._spare = 4 * len(entries) * roundoff
         self.band = self.effect = np.zeros(self._count)
         self.widest = self.reach = np.zeros(len(entries))
@@ -162,19 +164,43 @@ class Estimator:
             )
 
         for _ in range(self._settings["substeps"]):
-            middle = self.x
+            before, middle = self.x, self.x
             middle[:count] += seconds / 2 * derivative(middle)
             self.mean[:count] += seconds * derivative(middle)
             slope[:count] = self._pushes + self.effect[:, None] * self._gains
             slope[:count, :count] = self._slopes(middle[None], acting[None])[1][0, :count]
             transition = np.eye(size) + seconds * slope + seconds**2 / 2 * slope @ slope
             self.covariance = transition @ self.covariance @ transition.T
+            if self._jumps:
+                self._expect(self._jumps, before, seconds, slope[:count, :count])
         added = self._walk + (self._roundoff * self.mean) ** 2
         self.mean *= self._decay
         self._scale(self._decay)
         self.covariance += np.diag(added + self._spare * np.diag(self.covariance))
         self._scale(np.sqrt(np.minimum(self._most / np.diag(self.covariance), 1)))
         return slope
+
+    def _expect(self, jumps: Jumps, before: Array, seconds: float, slope: Array) -> None:
+        """Each jump is as likely anywhere within the reach of its border. The last substep began at `before`."""
+        x, own = self.x[None], self.covariance[: self._count, : self._count]
+        starts, after = jumps.triggers_at(before[None]).level[0], jumps.triggers_at(x)
+        for t, (start, level, width, drift, normal) in enumerate(
+            zip(starts, *(part[0] for part in after), strict=True)
+        ):
+            end, reach = (
+                level + seconds * drift,
+                width + NOISE_DEVIATIONS * np.sqrt(abs(normal @ own @ normal)),
+            )
+            first, last = np.clip([start, end], -reach, reach)
+            if (chance := (last - first) / (2 * reach)) > 0:
+                change, band, _ = (part[0] for part in jumps.resets_at(x, np.array([t])))
+                followed = seconds * slope @ change
+                change = change + (end - (first + last) / 2) / (end - start) * followed
+                self.mean[: self._count] += chance * change
+                own += chance * np.diag(
+                    (band / rules.BAND_DEVIATIONS) ** 2 + rules.TIMING_VARIANCE * followed**2
+                )
+                own += chance * (1 - chance) * np.outer(change, change)
 
     def _scale(self, factors: Array) -> None:
         self.covariance, self.widest = self.covariance * np.outer(factors, factors), self.widest * factors**2

@@ -9,6 +9,7 @@ import numpy as np
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.checking.socp import ConeProgram, Solution
 from cbfgen.dynamics import demands
+from cbfgen.dynamics.lookout import Timing
 from cbfgen.dynamics.rollout import EstimatedPast, Past, Residuals, Rollouts
 from cbfgen.dynamics.rows import Limits
 from cbfgen.dynamics.stride import Stride
@@ -53,7 +54,7 @@ class Answer(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of N rollouts. Their rows have the axes state, stride and barrier; the last barrier is the row of the rest."""
+    """Of N rollouts. Their rows have the axes state, leg and barrier; the last barrier is the row of the rest."""
 
     least: Array
     """The smallest row, over its scale."""
@@ -80,8 +81,20 @@ class LookAhead:
         self, laws: Array, x: Array, u: Array, past: Past | None, ranges: Array | None = None
     ) -> Outcome:
         """With the inputs' `ranges`, `u` is an answer. Then only its own period's climb counts, if it has a say."""
+        if not self.model.problem.jumps:
+            return self._roll(laws, x, u, past, ranges, Timing.EXPECTED)
+        early, late = (self._roll(laws, x, u, past, ranges, timing) for timing in (Timing.EARLY, Timing.LATE))
+        room, usable, slope = map(np.hstack, zip(early[3:], late[3:], strict=True))
+        nearest = (room[:, :, :-1] / self.limits.scales).min(axis=1).argmin(axis=1)
+        least, shortfall = np.minimum(early.least, late.least), np.maximum(early.shortfall, late.shortfall)
+        return Outcome(least, shortfall, nearest, room, usable, slope)
+
+    def _roll(
+        self, laws: Array, x: Array, u: Array, past: Past | None, ranges: Array | None, timing: Timing
+    ) -> Outcome:
         backup, first = self.backup, self.limits.at(x).level[:, None]
-        found = list(self.limits.rows(backup, x, self.rollouts.knots(backup, laws, x, u, past)))
+        knots = self.rollouts.knots(backup, laws, x, u, past, timing=timing)
+        found = [leg for legs in self.limits.legs(backup, x, knots) for leg in legs]
         shape, count = (len(x), len(found), len(self.limits.scales) + 1), len(self.limits.scales)
         room, band, slope = np.full(shape, np.inf), np.zeros(shape), np.zeros((*shape, u.shape[1]))
         climb = np.zeros(shape)
@@ -106,16 +119,21 @@ class LookAhead:
         room[has_ended, :, count] = np.inf
 
         scaled = np.maximum(room / np.append(self.limits.scales, 1), -demands.LOST)
-        seconds = np.array([rows.seconds for rows in found])
+        seconds = np.hstack([rows.seconds for rows in found])
         least = np.minimum(scaled.min(axis=(1, 2)), np.where(has_ended, -demands.DEEP, np.inf))
-        left = np.maximum((np.cumsum(is_deep, axis=1) > is_deep) @ seconds, self.model.problem.dt)
-        shortfall = -np.minimum(scaled, 0).sum(axis=2) @ seconds - np.where(has_ended, least * left, 0)
+        left = np.maximum(
+            ((np.cumsum(is_deep, axis=1) > is_deep) * seconds).sum(axis=1), self.model.problem.dt
+        )
+        shortfall = -(np.minimum(scaled, 0).sum(axis=2) * seconds).sum(axis=1) - np.where(
+            has_ended, least * left, 0
+        )
         spare = (
             room
             - demands.BAND_RESERVE * np.nan_to_num(band)
             - np.append(backup.reserves, demands.REST_RESERVE)
         )
-        spare[:, :, :count] -= np.outer(np.cumsum(seconds) / seconds.sum(), backup.reserve_growths)
+        horizon = backup.strides.sum() * self.model.problem.dt
+        spare[:, :, :count] -= np.cumsum(seconds, axis=1)[:, :, None] / horizon * backup.reserve_growths
         spare[:, :, :count] -= backup.caution * np.fmax(first - (room + band)[:, :, :count], 0)
         with np.errstate(invalid="ignore"):
             usable = spare - (1 - backup.spare_share) * (spare - climb)

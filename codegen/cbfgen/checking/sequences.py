@@ -18,6 +18,7 @@ from cbfgen.checking.look_ahead_reference import Case
 from cbfgen.checking.online_memory import Allowance, exact_learned
 from cbfgen.checking.online_reference import OnlineReference, Period
 from cbfgen.checking.probes import probe_inputs, probe_states, typical_inputs
+from cbfgen.dynamics.jumps import Jumps
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import FLOAT64
 from cbfgen.learning.model import Model
@@ -75,6 +76,9 @@ class SequenceCheck:
         wishes = probe_inputs(self.model, self.real, starts, self.compiled)
         statuses = self.compiled.step_many(starts, wishes).status
         kinds = [np.flatnonzero(statuses == kind) for kind in (Status.FILTERED, Status.OUTSIDE)]
+        if problem.jumps:
+            distances = np.abs(Jumps(problem).triggers_at(starts).level).min(axis=1)
+            kinds.append(np.argsort(distances)[: count // stretch])
         order = chain.from_iterable(
             zip(*(cycle(rows) for rows in [*kinds, np.arange(len(starts))] if len(rows)), strict=False)
         )

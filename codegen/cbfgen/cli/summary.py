@@ -57,6 +57,7 @@ def model_lines(summary: FitSummary) -> list[str]:
         lines.append(f"for barrier '{name}', rate = \"auto\" gives alpha = {json.dumps(alphas)}")
     return (
         lines
+        + _border_lines(summary)
         + _sensor_lines(summary)
         + _backup_lines(summary)
         + _online_lines(summary)
@@ -120,6 +121,35 @@ def trial_lines(trial: "TrialResult") -> list[str]:
         lines.append(f"  in {trial['stalls']} run(s) it held the machine still, whatever the command")
     if "log" in worst:
         lines.append(f"  the worst run is in {worst['log']}, and drawn in {worst['figure']}")
+    return lines
+
+
+def _border_lines(summary: FitSummary) -> list[str]:
+    lines = []
+    if (found := summary.get("found_regions")) and len(found["regions"]) > 1:
+        lines += [
+            f'the logs show {len(found["regions"])} regions. To keep them, put this in place of regions = "auto":',
+            "  [regions]",
+            *(f'  {name} = "{text}"' for name, text in found["regions"].items()),
+            "  [learning.guard]",
+            *(
+                f"  {name if name.isascii() else json.dumps(name)} = {width!r}"
+                for name, width in found["guard"].items()
+            ),
+        ]
+    elif found:
+        lines.append(
+            "the logs show no border, so there is one region"
+            if summary["regions"]
+            else "without logs there is one region"
+        )
+    for jump in summary.get("jumps", ()):
+        title = f"jump '{jump['name']}'" if jump["name"] else "a jump"
+        changes = ", ".join(
+            f"{name} by {size:+.3g} (+-{band:.2g})" for name, (size, band) in jump["states"].items()
+        )
+        seen = f"in {jump['crossings']} crossing(s)" if jump["crossings"] else "as it is stated"
+        lines.append(f"{title} {jump['where']}, changes {changes}, {seen}")
     return lines
 
 

@@ -33,6 +33,8 @@ from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.load_online import MAX_DELAY_PERIODS
 from cbfgen.problem.sensors import Sensor
 
+# A jump's band is about this many deviations. Its moment may be anywhere in a substep, which has that variance.
+BAND_DEVIATIONS, TIMING_VARIANCE = 2.0, 1 / 12
 # The numbers that the C and the reference share.
 GATE = 5.0
 """Standard deviations, within which an innovation is believed."""

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.dynamics.jumps import Jumps
+from cbfgen.dynamics.lookout import LEAST_SHARE, MOST_JUMPS, Due, Lookout, Timing
 from cbfgen.dynamics.machine import with_one
 from cbfgen.dynamics.motion_graph import feature_weights, has_kernels
 from cbfgen.dynamics.stride import Move, Stride
@@ -21,6 +23,7 @@ _FIRST_STRIDES, _LATER_EVERY = (0, 3, 7, 11), 5
 LEAST_SIZE = 1e-9
 # A region's border is found within a stride by this many bisections.
 BISECTIONS = 10
+_ALL = slice(None)
 
 
 class Residual(NamedTuple):
@@ -75,10 +78,10 @@ class EstimatedPast(Past):
 
 
 class Knot(NamedTuple):
-    """The end of a stride."""
+    """The end of a stride's last leg. A stride has one leg, unless the state jumps in it."""
 
-    seconds: float
-    """The stride's."""
+    seconds: Array
+    """The leg's. Shape (N, 1)."""
     x: Array
     move: Move[Array]
     spread: Array
@@ -89,6 +92,8 @@ class Knot(NamedTuple):
     """Whether the rollout has left every region, overflowed, or broken a constraint."""
     is_tried: Mask
     """For each input, whether the one that is tried acts in this stride."""
+    earlier: tuple[tuple[Indices, "Knot"], ...] = ()
+    """The legs before, each with the rollouts that have it. A jump is a leg too."""
 
 
 def refreshing(strides: int, *, always: bool) -> list[bool]:
@@ -107,6 +112,7 @@ class Rollouts:
         self.residuals = residuals or exact_residuals(model)
         self.weights = feature_weights(model).reshape(len(model.regions), -1) if model.regions else None
         self.has_kernels = has_kernels(model)
+        self.jumps = Jumps(model.problem) if model.problem.jumps else None
 
     def knots(
         self,
@@ -117,13 +123,14 @@ class Rollouts:
         past: Past | None = None,
         *,
         has_band: bool = True,
+        timing: Timing = Timing.EXPECTED,
     ) -> Iterator[Knot]:
         """`u` acts for a period after its dead time, and then the backup of `laws`: one law, or one for each state.
 
         Without `u`, the backup acts in that period too. Without a `past`, the actuators have settled at `u`.
         Without `has_band`, only the mean is followed, and the knots' spreads and Jacobians are zero.
         """
-        walk = _Walk(self, laws, wrap(self.problem.variables, x), u, past)
+        walk = _Walk(self, laws, wrap(self.problem.variables, x), u, past, timing)
         walk.has_band = has_band
         first = 0.0
         for periods, refreshes in zip(
@@ -151,9 +158,13 @@ class _Walk:
     """N rollouts under way."""
 
     has_band = True
+    backup: Backup
+    is_tried: Mask
 
-    def __init__(self, owner: Rollouts, laws: Array, x: Array, u: Array | None, past: Past | None) -> None:
-        self.owner, self.problem, self.x, self.u = owner, owner.problem, x, u
+    def __init__(
+        self, owner: Rollouts, laws: Array, x: Array, u: Array | None, past: Past | None, timing: Timing
+    ) -> None:
+        self.owner, self.problem, self.x, self.u = owner, owner.problem, x.astype(float), u
         actuators, tracked = owner.stride.actuators, owner.stride.tracked
         self.count, inputs = len(self.problem.states), len(self.problem.inputs)
         self.dead = np.array(actuators.periods)
@@ -169,7 +180,9 @@ class _Walk:
         self.queue = past.queue
         self.values = {
             "law": np.broadcast_to(laws, (len(x), *laws.shape[-2:])).reshape(len(x), -1),
-            "actuators": np.hstack([past.lagged[:, actuators.lagging], past.command[:, actuators.slewing]]),
+            "actuators": np.hstack(
+                [past.lagged[:, actuators.lagging], past.command[:, actuators.slewing]], dtype=float
+            ),
             "push": past.push,
             "gain": past.gain,
         }
@@ -183,48 +196,90 @@ class _Walk:
             )
         self.held: dict[int, tuple[Residual, Mask]] = {}
         self.is_lost = self._region(x) < 0
+        self.lookout = (
+            Lookout(owner.jumps, timing, self.problem.dt, x, self._spread(_ALL)) if owner.jumps else None
+        )
 
     def advance(self, first: int, periods: float, backup: Backup, *, refreshes: bool) -> Knot:
-        seconds, count = periods * self.problem.dt, self.count
         is_queued, is_tried = self._command(first, periods)
+        self.is_tried, self.backup = is_tried | (is_queued & self.is_settled), backup
         self.held = {} if refreshes else self.held
-        move, band = self._across_borders(seconds)
-        self.x = self._moved(self.x, move.change)
-        self.is_lost = self.is_lost | (self._region(self.x) < 0)
-        self.values["actuators"] = self.values["actuators"] + move.change[:, count : self.gramian.shape[1]]
-        self.slope = move.change[:, :count] / seconds
-
-        if self.has_band:
-            self._carry(
-                move, band + backup.integration * move.bend, backup, is_tried | (is_queued & self.is_settled)
+        rows, seconds, earlier = np.arange(len(self.x)), self.values["seconds"], []
+        move, band = self._across_borders(rows)
+        for _ in range(MOST_JUMPS if self.lookout else 0):
+            assert self.lookout is not None
+            x = self.x[rows]
+            due = self.lookout.due(
+                rows, x, self._moved(x, move.change[rows]), move.lead[rows], seconds[rows], self._spread(rows)
             )
-        is_sound = np.isfinite(self.x[:, :count].sum(axis=1) + self.gramian.sum(axis=(1, 2))) & (
-            move.breach[:, 0] <= 0
-        )
-        self.is_lost = self.is_lost | ~is_sound
-        return Knot(
-            seconds,
-            self.x,
-            move,
-            self.weight[:, None, None] * self.gramian,
-            self.by_input,
-            self.is_lost,
-            is_tried | (is_queued & self.is_settled),
-        )
+            if not len(rows := due.rows):
+                break
+            left = (1 - due.share[:, None]) * seconds[rows]
+            seconds[rows] *= due.share[:, None]
+            arrival = self._take(rows, *self._across_borders(rows))
+            seconds[rows] = left
+            earlier += [(rows, arrival), (rows, self._jump(due, arrival))]
+            seconds[rows] = left
+            rest, band[rows] = self._across_borders(rows)
+            for whole, part in zip(move, rest._replace(wanted=move.wanted[rows]), strict=True):
+                whole[rows] = part
+        return self._take(_ALL, move, band)._replace(earlier=tuple(earlier))
 
-    def _carry(self, move: Move[Array], push: Array, backup: Backup, is_tried: Mask) -> None:
-        """The Gramian of the pushes, and the Jacobian by the input. templates/look_ahead/walk.c.j2 explains them."""
-        seconds, size = (
-            self.values["seconds"],
-            (push / backup.anchor.slopes).sum(axis=1, keepdims=True) + LEAST_SIZE,
-        )
-        self.weight = self.weight + (seconds * size)[:, 0]
-        half, diagonal = seconds / 2 / size * push**2, np.arange(self.count)
-        self.gramian[:, diagonal, diagonal] += half
-        self.gramian = move.by_tracked @ self.gramian @ move.by_tracked.swapaxes(1, 2)
-        self.gramian[:, diagonal, diagonal] += half
-        if self.u is not None:
-            self.by_input = move.by_tracked @ self.by_input + move.by_given * is_tried
+    def _take(
+        self, rows: Indices | slice, move: Move[Array], band: Array, saltation: Array | None = None
+    ) -> Knot:
+        """Moves these rollouts over a leg, which is a jump if it has a `saltation` matrix."""
+        seconds, count = self.values["seconds"][rows], self.count
+        x = self._moved(self.x[rows], move.change)
+        self.x[rows], self.slope[rows] = x, move.change[:, :count] / seconds
+        self.values["actuators"][rows] += move.change[:, count : self.gramian.shape[1]]
+        if self.has_band:
+            self._carry(rows, move, band + self.backup.integration * move.bend, 0.5 * (saltation is None))
+        by_input = self.by_input[rows].copy()
+        if self.has_band and self.u is not None:
+            by_input = (move.by_tracked if saltation is None else saltation) @ by_input
+            by_input += move.by_given * self.is_tried
+            self.by_input[rows] = by_input
+        is_finite = np.isfinite(x[:, :count].sum(axis=1) + self.gramian[rows].sum(axis=(1, 2)))
+        self.is_lost[rows] |= ~(is_finite & (move.breach[:, 0] <= 0) & (self._region(x) >= 0))
+        return Knot(seconds, x, move, self._spread(rows), by_input, self.is_lost[rows].copy(), self.is_tried)
+
+    def _jump(self, due: Due, arrival: Knot) -> Knot:
+        """A leg that takes next to no time. templates/look_ahead/jumps.c.j2 explains its two Jacobians."""
+        assert self.owner.jumps is not None
+        assert self.lookout is not None
+        rows, count, before, seconds = due.rows, self.count, arrival.x, self.values["seconds"]
+        reset = self.owner.jumps.resets_at(before, due.trigger)
+        normal = self.owner.jumps.triggers_at(before).normal[np.arange(len(rows)), due.trigger]
+        still = Move(*map(np.zeros_like, arrival.move))
+        after = self._moved(before, np.pad(reset.change, ((0, 0), (0, still.change.shape[1] - count))))
+        self.x[rows] = after
+        self.lookout.note(due, before, after, self._spread(rows))
+        for _, is_known in self.held.values():
+            is_known[rows] = False
+        slope = 2 * (arrival.move.change[:, :count] - arrival.move.lead) / arrival.seconds
+        gained = 2 * self._within(rows, after)[0].lead / seconds[rows] - slope
+        gained -= np.einsum("njk,nk->nj", reset.slope, slope)
+        jacobian = np.tile(np.eye(self.gramian.shape[1]), (len(rows), 1, 1))
+        jacobian[:, :count, :count] += reset.slope
+        saltation = jacobian.copy()
+        saltation[:, :count, :count] += np.einsum("nj,n,nk->njk", gained, due.per_pace, normal)
+        seconds[rows] *= LEAST_SHARE
+        return self._take(rows, still._replace(by_tracked=jacobian), reset.band / seconds[rows], saltation)
+
+    def _spread(self, rows: Indices | slice) -> Array:
+        return self.weight[rows, None, None] * self.gramian[rows]
+
+    def _carry(self, rows: Indices | slice, move: Move[Array], push: Array, early: float) -> None:
+        """The Gramian of the pushes, of which a share comes `early`. templates/look_ahead/walk.c.j2 explains it."""
+        seconds, gramian, diagonal = self.values["seconds"][rows], self.gramian[rows], np.arange(self.count)
+        size = (push / self.backup.anchor.slopes).sum(axis=1, keepdims=True) + LEAST_SIZE
+        self.weight[rows] += (seconds * size)[:, 0]
+        whole = seconds / size * push**2
+        gramian[:, diagonal, diagonal] += early * whole
+        gramian = move.by_tracked @ gramian @ move.by_tracked.swapaxes(1, 2)
+        gramian[:, diagonal, diagonal] += (1 - early) * whole
+        self.gramian[rows] = gramian
 
     def _command(self, first: int, periods: float) -> tuple[Mask, Mask]:
         """Says what each input does in this stride. Returns which are in their dead time, and which are tried."""
@@ -240,18 +295,20 @@ class _Walk:
         }
         return is_queued, is_tried
 
-    def _across_borders(self, seconds: float) -> tuple[Move[Array], Array]:
-        """A stride that ends in another region is a blend of both regions' strides."""
-        region = self._region(self.x)
-        move, band = self._within(np.arange(len(self.x)), self.x, seconds)
+    def _across_borders(self, among: Indices) -> tuple[Move[Array], Array]:
+        """The leg of these rollouts. One that ends in another region is a blend of both regions' legs."""
+        start = self.x[among]
+        move, band = self._within(among, start)
         if self.problem.regions.texts == ("else",):
             return move, band
-        end = self._moved(self.x, move.change)
-        rows = np.flatnonzero((self._region(end) != region) & (self._region(end) >= 0) & (region >= 0))
+        region, end = self._region(start), self._moved(start, move.change)
+        beyond = self._region(end)
+        rows = np.flatnonzero((beyond != region) & (beyond >= 0) & (region >= 0))
         if not len(rows):
             return move, band
-        x, own, count = self.x[rows], Move(*(part[rows] for part in move)), self.count
-        other, other_band = self._within(rows, end[rows], seconds)
+        x, own, count = start[rows], Move(*(part[rows] for part in move)), self.count
+        seconds = self.values["seconds"][among[rows]]
+        other, other_band = self._within(among[rows], end[rows])
         slides = self._region(self._moved(x, other.change)) == region[rows]
         low = np.zeros((len(rows), 1))
         for halving in range(1, BISECTIONS + 1):
@@ -269,7 +326,7 @@ class _Walk:
         band[rows] += np.where(slides[:, None], 0, blur)
         return move, band
 
-    def _within(self, rows: Indices, place: Array, seconds: float) -> tuple[Move[Array], Array]:
+    def _within(self, rows: Indices, place: Array) -> tuple[Move[Array], Array]:
         """The stride of these rollouts by the regions at `place`, and the band of each state's derivative."""
         owner, problem = self.owner, self.problem
         values = {name: value[rows] for name, value in self.values.items()}
@@ -281,7 +338,7 @@ class _Walk:
             )
         if owner.weights is None:
             return owner.stride(self.x[rows], values, has_jacobians=self.has_band), band
-        found = [self._residual(r, rows, enforced[:, r], seconds) for r in range(enforced.shape[1])]
+        found = [self._residual(r, rows, enforced[:, r]) for r in range(enforced.shape[1])]
         means, kernels, spreads = map(np.array, zip(*found, strict=True))
         every = np.arange(len(rows))
         values |= {"weights": owner.weights[region], "kernels": kernels[region, every].reshape(len(rows), -1)}
@@ -295,7 +352,7 @@ class _Walk:
         band[:, problem.gps.states] = np.where(enforced.T[:, :, None], widths, 0).max(axis=0)
         return move, band
 
-    def _residual(self, region: int, rows: Indices, is_needed: Mask, seconds: float) -> Residual:
+    def _residual(self, region: int, rows: Indices, is_needed: Mask) -> Residual:
         """Each rollout evaluates a region's GPs when it first needs them after a refresh."""
         if region not in self.held:
             shape = (len(self.x), len(self.problem.channels), len(self.dead) + 1)
@@ -304,7 +361,7 @@ class _Walk:
         held, is_known = self.held[region]
         if len(new := rows[is_needed & ~is_known[rows]]):
             x = self.x[new]
-            x[:, : self.count] += self.owner.has_kernels * seconds / 2 * self.slope[new]
+            x[:, : self.count] += self.owner.has_kernels * self.values["seconds"][new] / 2 * self.slope[new]
             for part, value in zip(
                 held, self.owner.residuals(region, wrap(self.problem.variables, x)), strict=True
             ):
@@ -315,8 +372,7 @@ class _Walk:
     def _region(self, x: Array) -> Indices:
         if self.problem.regions.texts == ("else",):
             return np.zeros(len(x), dtype=int)
-        holding = self.problem.regions.holding(x)
-        return np.where(holding.any(axis=1), holding.argmax(axis=1), -1)
+        return self.problem.regions.first(x)
 
     def _moved(self, x: Array, change: Array) -> Array:
         x = x.copy()

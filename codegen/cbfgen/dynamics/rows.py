@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from cbfgen.arrays import Array, Mask
+from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.dynamics.demands import REST_RESERVE
 from cbfgen.dynamics.rollout import Knot
 from cbfgen.learning.backup_record import Backup
@@ -30,9 +30,10 @@ class Levels(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Those of one stride. The last stride has one more after the barriers': that the machine has come to rest."""
+    """Those of one leg. The last has one more after the barriers': that the machine has come to rest."""
 
-    seconds: float
+    seconds: Array
+    """Zero for a rollout that lacks this leg, whose rooms are then infinite. Shape (N, 1)."""
     room: Array
     """In the barrier's own unit; -inf once the rollout is lost. Shape (N, rows)."""
     band: Array
@@ -68,33 +69,71 @@ class Limits:
         return Levels(values[:, :, 0], values[:, :, 1], values[:, :, 2:])
 
     def rows(self, backup: Backup, x: Array, knots: Iterable[Knot]) -> Iterator[Rows]:
-        count, before, by_input = len(self.problem.states), self.at(x), np.zeros(())
-        size = np.zeros((len(x), 1))
+        """For each stride. Where it has several legs, each barrier's row is that of the leg with the least room."""
+        for *earlier, last in self.legs(backup, x, knots):
+            for leg in earlier:
+                is_lower, some = leg.room < last.room[:, : len(self.scales)], np.s_[:, : len(self.scales)]
+                for whole, part in zip(last[1:-1], leg[1:-1], strict=True):
+                    whole[some][is_lower] = part[is_lower]
+            yield last
+
+    def legs(self, backup: Backup, x: Array, knots: Iterable[Knot]) -> Iterator[list[Rows]]:
+        """For each stride, the rows of each of its legs."""
+        count, before, size = len(self.problem.states), self.at(x), np.zeros((len(x), 1))
+        by_input = np.zeros((len(x), count, len(self.problem.inputs)))
         for index, knot in enumerate(knots):
+            found = []
+            for some, leg, start, end in self.earlier_legs(before, knot):
+                own, by_input[some] = self._rows(start, end, leg, 0.0), leg.by_input[:, :count]
+                wide = [np.zeros((len(x), *part.shape[1:])) for part in own[:-1]]
+                wide[1] += np.inf
+                for whole, part in zip(wide, own, strict=False):
+                    whole[some] = part
+                found.append(Rows._make([*wide, own.is_tried]))
             is_last, now = index == len(backup.strides) - 1, self.at(knot.x)
+            rows = self._rows(before, now, knot, backup.coasting * is_last)
             with np.errstate(all="ignore"):
-                level, gradient = _lowest(before, now, knot, backup.coasting * is_last)
-                variance = ((gradient @ knot.spread[:, :count, :count]) * gradient).sum(axis=2)
-                band, slope = np.sqrt(np.abs(variance)), gradient @ knot.by_input[:, :count]
-                room = level - band
-                shares = knot.move.change[:, None, :count] / (knot.seconds * backup.rest)
+                unit = (knot.seconds * backup.rest)[:, None]
+                shares = knot.move.change[:, None, :count] / unit
                 earlier, size = size, np.linalg.norm(shares, axis=2)
-                climb = np.minimum(*changes_in_stride(before, now, knot))
                 if is_last:
-                    way = -shares / (knot.seconds * backup.rest * np.maximum(size, REST_RESERVE)[:, :, None])
-                    room, band = np.hstack([room, 1 - size]), np.hstack([band, 0 * size])
-                    climb = np.hstack([climb, earlier - size])
-                    slope = np.hstack([slope, way @ (knot.by_input - by_input)[:, :count]])
-            room = np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room)
-            yield Rows(
-                knot.seconds,
-                room,
-                band,
-                slope,
-                np.nan_to_num(climb) * self.problem.dt / knot.seconds,
-                knot.is_tried,
+                    way = -shares / (unit * np.maximum(size, REST_RESERVE)[:, :, None])
+                    rest = (
+                        _unless_lost(1 - size, knot),
+                        0 * size,
+                        way @ (knot.by_input[:, :count] - by_input),
+                        np.nan_to_num(earlier - size) * self.problem.dt / knot.seconds,
+                    )
+                    rows = Rows._make(
+                        [rows.seconds, *map(np.hstack, zip(rows[1:-1], rest, strict=True)), rows.is_tried]
+                    )
+            yield [*found, rows]
+            before, by_input = now, knot.by_input[:, :count].copy()
+
+    def earlier_legs(self, before: Levels, knot: Knot) -> Iterator[tuple[Indices, Knot, Levels, Levels]]:
+        """Each with its rollouts, and the levels at both its ends. `before` moves on to the start of the last leg."""
+        for some, leg in knot.earlier:
+            end = self.at(leg.x)
+            yield some, leg, Levels(*(part[some] for part in before)), end
+            for whole, part in zip(before, end, strict=True):
+                whole[some] = part
+
+    def _rows(self, before: Levels, now: Levels, knot: Knot, coasting: float) -> Rows:
+        count = len(self.problem.states)
+        with np.errstate(all="ignore"):
+            level, gradient = _lowest(before, now, knot, coasting)
+            band = np.sqrt(np.abs(((gradient @ knot.spread[:, :count, :count]) * gradient).sum(axis=2)))
+            climb = (
+                np.nan_to_num(np.minimum(*changes_in_stride(before, now, knot)))
+                * self.problem.dt
+                / knot.seconds
             )
-            before, by_input = now, knot.by_input
+            slope = gradient @ knot.by_input[:, :count]
+            return Rows(knot.seconds, _unless_lost(level - band, knot), band, slope, climb, knot.is_tried)
+
+
+def _unless_lost(room: Array, knot: Knot) -> Array:
+    return np.where(knot.is_lost[:, None] | np.isnan(room), -np.inf, room)
 
 
 def changes_in_stride(before: Levels, now: Levels, knot: Knot) -> tuple[Array, Array]:

@@ -17,6 +17,11 @@ from cbfgen.problem.algebra.graph import atoms_of, column, forward_jacobian
 from cbfgen.problem.barriers.checks import initial_slope
 from cbfgen.problem.problem import Problem
 
+_OF_JUMPS = [
+    ("BAND_DEVIATIONS", rules.BAND_DEVIATIONS, "in a jump's band"),
+    ("TIMING_VARIANCE", rules.TIMING_VARIANCE, "of the share of a substep that follows a jump"),
+]
+
 
 def estimator_context(model: Model, real: Real) -> dict[str, Any] | None:
     """None without [sensors]. "functions" holds the bodies of the estimator's functions, by name."""
@@ -37,7 +42,7 @@ def estimator_context(model: Model, real: Real) -> dict[str, Any] | None:
             "UNKNOWNS": len(settings["entries"]),
             "PAST": max(sensor["late"] for sensor in settings["sensors"].values()) + 1,
         },
-        "reals": _reals(real, len(settings["entries"])),
+        "reals": _reals(real, len(settings["entries"])) + _OF_JUMPS * bool(problem.jumps),
         "counts": [
             ("SUBSTEPS", settings["substeps"], "of a period"),
             (

@@ -9,6 +9,7 @@ import sympy as sp
 
 from cbfgen.arrays import Array
 from cbfgen.dynamics import demands
+from cbfgen.dynamics.lookout import LEAST_SHARE, MOST_JUMPS
 from cbfgen.dynamics.motion_graph import feature_weights, has_kernels
 from cbfgen.dynamics.rollout import BISECTIONS, LEAST_SIZE, refreshing
 from cbfgen.dynamics.stride import Stride
@@ -188,6 +189,7 @@ def _counts(problem: Problem, backup: Backup, longest_dead: int) -> list[Constan
         Constant("MOST_DEMANDS", most, "the rows that the solver is given"),
         *([Constant("HALVINGS", demands.HALVINGS, "to correct an answer")] * bool(problem.remainders)),
         *([Constant("BISECTIONS", BISECTIONS, "to find a border")] * (problem.regions.texts != ("else",))),
+        *([Constant("MOST_JUMPS", MOST_JUMPS, "in one stride")] * bool(problem.jumps)),
     ]
 
 
@@ -213,6 +215,10 @@ def _reals(problem: Problem, backup: Backup) -> list[Constant]:
         Constant("LEAST_SIZE", LEAST_SIZE, "of a push, which keeps its weight above zero"),
         Constant("DEEP", demands.DEEP, "a rollout ends this many scales below zero"),
         Constant("LOST", demands.LOST, "and no row counts as lower than this many"),
+        *(
+            [Constant("LEAST_SHARE", LEAST_SHARE, "of what is left of a stride, that a leg takes")]
+            * bool(problem.jumps)
+        ),
     ]
 
 

@@ -13,6 +13,7 @@ from cbfgen.emit.allowances import MEAN_SPLIT, diagonal_rounding
 from cbfgen.emit.compact import blend_bounds
 from cbfgen.emit.estimator import estimator_context
 from cbfgen.emit.feature_tables import lanes, point_layout
+from cbfgen.emit.jumps import jumps_context
 from cbfgen.emit.look_ahead import look_ahead_context
 from cbfgen.emit.online import online_context
 from cbfgen.emit.options import Options
@@ -66,6 +67,7 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
         )
         ahead = context["ahead"] = look_ahead_context(model, options.type)
         estimator = context["estimator"] = estimator_context(model, options.type)
+        jumps = context["jumps"] = jumps_context(problem, options.type)
     except ExpressionError as error:
         raise ProblemError(f"{problem.source}: {error}") from None
     except RecursionError:
@@ -83,9 +85,9 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
         parts["_screening.h"] = "screening.h"
     if ahead:
         context["inner"] |= ahead["sizes_in_header"]
-        context["helpers"] |= ahead["helpers"]
-    if estimator:
-        context["helpers"] |= estimator["helpers"]
+    context["helpers"] = context["helpers"].union(
+        *(own["helpers"] for own in (ahead, estimator, jumps) if own)
+    )
     files = {name + ending: render(f"filter/{template}.j2", **context) for ending, template in parts.items()}
     if problem.online:
         files[f"{name}_online.c"] = render("online/online.c.j2", **context)

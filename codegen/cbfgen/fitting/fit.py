@@ -11,18 +11,18 @@ from cbfgen.design.backup.derive import with_backup
 from cbfgen.design.estimator import with_estimator
 from cbfgen.design.lower_errors import with_lower_errors
 from cbfgen.design.online_settings import with_online_settings
+from cbfgen.fitting.borders import prepared_with_borders
+from cbfgen.fitting.findings.borders import jump_findings
 from cbfgen.fitting.findings.diagnostics import worsened
 from cbfgen.fitting.learned import with_learned
-from cbfgen.fitting.prepared import prepared
 from cbfgen.fitting.summarise import summarise
 from cbfgen.learning.actuator import actuator_warnings, stated_actuators
 from cbfgen.learning.model import Model, barrier_scales, with_findings
 from cbfgen.learning.model_file import ModelSource, load_model
 from cbfgen.logs.reading import LogSource, as_list, read_runs
 from cbfgen.logs.run import Run
-from cbfgen.problem.load import ProblemSource, build_problem, load_problem
+from cbfgen.problem.load import ProblemSource, build_problem, document_of, load_problem
 from cbfgen.problem.problem import Problem
-from cbfgen.problem.reading.document import Document
 from cbfgen.problem.reading.load_certificates import AUTOMATIC
 
 
@@ -49,8 +49,14 @@ def fit(
 
 
 def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None) -> Model:
-    logs = prepared(problem, runs)
+    logs, unstated = prepared_with_borders(problem, runs)
     problem, actuators = logs.problem, logs.actuators
+    if (
+        earlier
+        and problem.finds_regions
+        and not set(problem.regions.names) & set(earlier.problem.regions.names)
+    ):
+        earlier = None
     model = Model(
         problem,
         barrier_scales(problem),
@@ -60,6 +66,7 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
         sources=logs.identified.sources,
     )
     model = with_learned(model, logs, earlier) if runs else _nominal(model)
+    model = with_findings(model, [*unstated, *jump_findings(model)])
     model = with_findings(model, [*actuator_warnings(problem, actuators), *model.problem.findings])
     model = with_backup(with_online_settings(model, logs.runs))
     return with_findings(model, worsened(model))
@@ -68,15 +75,7 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
 def redesigned(model: Model, definition: dict[str, Any], runs: Sequence[Run] = ()) -> Model | None:
     """The model of a changed problem file, with what was learned. None if a new fit is needed, with no `runs`."""
     old = model.problem
-    problem = build_problem(
-        Document(
-            old.source,
-            definition,
-            calibration=old.calibration,
-            output_errors=old.output_errors,
-            is_format_1=old.is_format_1,
-        )
-    )
+    problem = build_problem(replace(document_of(old), data=definition, output_errors=old.output_errors))
     if not model.regions:
         return fit_runs(problem, [])
     learns_more = (problem.learning.shared and not old.learning.shared) or (problem.online and not old.online)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from cbfgen.learning.actuator import Actuator, acting_runs, held_runs
+from cbfgen.learning.borders.resets import without_jumps
 from cbfgen.learning.fit_summary import OutputSummary
 from cbfgen.learning.identification.identify import Identified, identified
 from cbfgen.learning.model import Model
@@ -55,7 +56,8 @@ def prepared_as_before(model: Model, runs: Sequence[Run]) -> list[Run]:
     problem = model.problem
     acting = acting_runs(problem, held_runs(problem, runs, model.sources), model.actuators)
     if not (problem.sensors or problem.outputs):
-        return acting
+        return without_jumps(problem, acting, acting)
     recovery = Recovery(problem, runs, model.sensors)
     recovery.time_outputs(recovery(acting))
-    return recovery(acting)
+    found = recovery(acting)
+    return recovery(without_jumps(problem, acting, found)) if problem.jumps else found

@@ -87,8 +87,29 @@ class FitFigures(TypedDict):
     """By output that the logs hold, and then by region."""
 
 
+class FoundRegions(TypedDict):
+    """What regions = "auto" stands for."""
+
+    regions: dict[str, str]
+    guard: dict[str, float]
+
+
+class JumpSummary(TypedDict):
+    name: str
+    """Its table under [jumps]. Empty for one that only the logs show."""
+    regions: list[str]
+    """The one that is left, and the one that is entered."""
+    where: str
+    """Both, and the border, in words."""
+    crossings: int
+    states: dict[str, list[float]]
+    """For each that jumps, its mean change and the band about that."""
+
+
 class FitSummary(FitFigures):
     warnings: list[str]
+    found_regions: NotRequired[FoundRegions]
+    jumps: NotRequired[list[JumpSummary]]
     actuators: NotRequired[dict[str, Actuator]]
     """A model file of format 1 lacks them."""
     input_sources: NotRequired[dict[str, str]]

@@ -11,14 +11,16 @@ from cbfgen.arrays import Array
 from cbfgen.findings import Finding, as_warnings, ranked
 from cbfgen.learning.actuator import Actuator
 from cbfgen.learning.backup_record import Backup, BackupSummary
-from cbfgen.learning.fit_summary import FitFigures, FitSummary
+from cbfgen.learning.fit_summary import FitFigures, FitSummary, FoundRegions, JumpSummary
 from cbfgen.learning.gp.basis import Basis
 from cbfgen.learning.gp.posterior import Posterior
 from cbfgen.learning.labels.labels import Labels
 from cbfgen.learning.online_record import OnlineSettings
 from cbfgen.learning.sensors.record import EstimatorSettings, SensorFacts
 from cbfgen.problem.algebra.numeric import Evaluator
+from cbfgen.problem.jumps import Jump, describe_passage
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.regions import Regions
 from cbfgen.problem.variables import sample, with_full_slots
 
 
@@ -82,6 +84,14 @@ class Model:
     @property
     def summary(self) -> FitSummary:
         summary = cast(FitSummary, {**self.figures, "warnings": self.warnings})
+        regions = self.problem.regions
+        if self.problem.finds_regions:
+            summary["found_regions"] = FoundRegions(
+                regions=dict(zip(regions.names, regions.texts, strict=True)),
+                guard={variable.name: width for variable, width in regions.guard.items()},
+            )
+        if self.problem.jumps:
+            summary["jumps"] = [_jump_summary(regions, jump) for jump in self.problem.jumps]
         if self.actuators:
             summary["actuators"] = dict(self.actuators)
         if self.sources:
@@ -116,6 +126,16 @@ class Model:
     @property
     def logged_states(self) -> Array:
         return np.vstack([np.empty((0, len(self.problem.variables))), *(r.labels.x for r in self.regions)])
+
+
+def _jump_summary(regions: Regions, jump: Jump) -> JumpSummary:
+    return JumpSummary(
+        name=jump.name,
+        regions=[regions.names[jump.passage.source], regions.names[jump.passage.target]],
+        where=describe_passage(regions, jump.passage),
+        crossings=jump.crossings,
+        states=dict(jump.sizes),
+    )
 
 
 def with_findings(model: Model, findings: Iterable[Finding]) -> Model:

@@ -120,7 +120,11 @@ def _sections(model: Model) -> dict[str, Any]:
         if len(process.posterior.features.means)
     }
     own = {name: getattr(model, name) for name in SECTIONS}
-    return own | {"calibration": model.problem.calibration, "prior_means": means}
+    return own | {
+        "calibration": model.problem.calibration,
+        "borders": model.problem.found,
+        "prior_means": means,
+    }
 
 
 def load_model(source: ModelSource) -> Model:
@@ -137,7 +141,9 @@ def load_model(source: ModelSource) -> Model:
     path = Path(source) / "model.npz" if Path(source).is_dir() else Path(source)
     arrays = _read(path)
     header = _migrated(json.loads(arrays["header"].tobytes()), int(arrays["cbfgen_format"]))
-    calibration, means = (header["sections"].pop(name, {}) for name in ("calibration", "prior_means"))
+    calibration, found, means = (
+        header["sections"].pop(name, {}) for name in ("calibration", "borders", "prior_means")
+    )
     if unknown := sorted(header["sections"].keys() - SECTIONS.keys()):
         raise ModelError(
             f"{path}: it has the section '{unknown[0]}', which this cbfgen does not know. Upgrade cbfgen."
@@ -150,6 +156,7 @@ def load_model(source: ModelSource) -> Model:
             derived_alphas=header["derived_alphas"],
             lower_errors=header.get("lower_errors", {}),
             output_errors=header.get("output_errors", {}),
+            found=found,
             is_format_1=header["problem_format"] == 1,
         )
     )

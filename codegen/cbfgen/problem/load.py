@@ -18,6 +18,7 @@ from cbfgen.problem.barriers.checks import behaviour_warnings, form_warnings
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.on_outputs import rules_of
 from cbfgen.problem.calibration import Calibration, with_frictions
+from cbfgen.problem.jumps import Found
 from cbfgen.problem.outputs import Outputs
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document, python_document, read_document
@@ -34,6 +35,7 @@ from cbfgen.problem.reading.load_inputs import (
     load_cost,
     load_fallback,
 )
+from cbfgen.problem.reading.load_jumps import load_jumps
 from cbfgen.problem.reading.load_learning import load_channels, load_learning
 from cbfgen.problem.reading.load_online import load_online
 from cbfgen.problem.reading.load_plant import clock, load_plant
@@ -181,6 +183,9 @@ def build_problem(document: Document) -> Problem:
         remainders=remainders,
         backup=load_backup(scope, file.backup, inputs, barriers, dt),
         lower_errors=document.lower_errors,
+        finds_regions=document.finds_regions,
+        jumps=load_jumps(scope, file, states, regions),
+        found=document.found,
     )
     if sensors:
         check_revealed(scope, problem)
@@ -252,15 +257,27 @@ def _barriers(
     return singles, families
 
 
+def document_of(problem: Problem) -> Document:
+    """The problem's file, with what a fit has found before the GPs: the calibration, the regions and the jumps."""
+    return Document(
+        problem.source,
+        dict(problem.definition),
+        calibration=problem.calibration,
+        found=problem.found,
+        is_format_1=problem.is_format_1,
+    )
+
+
 def with_calibration(problem: Problem, calibration: Calibration) -> Problem:
-    """Of a problem to which no fit has added anything else."""
     if calibration == problem.calibration:
         return problem
-    return build_problem(
-        Document(
-            problem.source, dict(problem.definition), calibration=calibration, is_format_1=problem.is_format_1
-        )
-    )
+    return build_problem(replace(document_of(problem), calibration=calibration))
+
+
+def with_found(problem: Problem, found: Found) -> Problem:
+    if found == problem.found:
+        return problem
+    return build_problem(replace(document_of(problem), found=found))
 
 
 def rederived(
@@ -270,13 +287,8 @@ def rederived(
 
     Its channels stay.
     """
-    document = Document(
-        problem.source,
-        dict(problem.definition),
-        calibration=problem.calibration,
-        derived_alphas=alphas,
-        lower_errors=errors,
-        output_errors=problem.output_errors,
+    document = replace(
+        document_of(problem), derived_alphas=alphas, lower_errors=errors, output_errors=problem.output_errors
     )
     return replace(build_problem(document), channels=problem.channels)
 

@@ -16,6 +16,7 @@ from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
 from cbfgen.problem.calibration import Calibration
 from cbfgen.problem.constraints import Constraints
+from cbfgen.problem.jumps import Found, Jump
 from cbfgen.problem.log_settings import LogSettings
 from cbfgen.problem.outputs import OutputError, Outputs
 from cbfgen.problem.regions import Regions
@@ -78,6 +79,10 @@ class Plant:
     delay: tuple[float, ...]
     lag: tuple[float, ...]
     """The actuator's dead time and time constant in seconds, for each input."""
+    regions: Regions | None
+    """The problem's, or the plant's own. None with regions = "auto", if its tables do not say where they hold."""
+    jumps: Mapping[tuple[int, int], tuple[sp.Expr, ...]]
+    """By the region that is left and the one that is entered, each state after the jump."""
     dynamics: tuple[tuple[sp.Expr, ...], ...]
     """For each region, the derivative of each state."""
     outputs: tuple[tuple[sp.Expr, ...], ...]
@@ -141,6 +146,10 @@ class Problem:
     backup: StatedBackup = field(default_factory=StatedBackup)
     remainders: tuple[sp.Expr, ...] = ()
     """What each state's nominal derivative has beyond `dynamics`, in x and u. Empty where all are affine in u."""
+    finds_regions: bool = False
+    """Whether the file says regions = "auto". Until a fit has found them, there is one."""
+    jumps: tuple[Jump, ...] = ()
+    found: Found = field(default_factory=Found)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name} from {self.source}>"

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from cbfgen.arrays import Array, Mask
+from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.problem.algebra.conditions import (
     Condition,
     Positive,
@@ -39,6 +39,11 @@ class Regions:
     def holding(self, x: Array) -> Mask:
         """Which regions hold at each state. Shape (N, regions)."""
         return self._holding(x)
+
+    def first(self, x: Array) -> Indices:
+        """The first region that holds at each state, or -1."""
+        holding = self._holding(x)
+        return np.where(holding.any(axis=1), holding.argmax(axis=1), -1)
 
     def enforced(self, x: Array) -> Mask:
         """Which regions may apply at each state, given the guard. Shape (N, regions)."""

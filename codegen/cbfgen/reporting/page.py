@@ -8,6 +8,7 @@ from cbfgen.emit.render import render
 from cbfgen.files import check_replaceable, write_file
 from cbfgen.logs.reading import LogSource, as_list
 from cbfgen.reporting.backup import backup_section
+from cbfgen.reporting.borders import border_charts
 from cbfgen.reporting.charts import embedded
 from cbfgen.reporting.evidence import gather
 from cbfgen.reporting.result import ReportResult, result_of
@@ -51,6 +52,7 @@ def report(
         found=found,
         has_logs=bool(listed),
         sections=region_sections(found, found.model) if found.model else [],
+        borders=border_charts(found.model) if found.model else [],
         backup=backup_section(found.model, found.compiled) if found.model and found.compiled else None,
     )
     # A file name that is not UTF-8 must not stop the page.

@@ -27,6 +27,8 @@ Controller = Callable[[float, Array, Array], tuple[Array, int]]
 VIOLATION = 1e-9
 # An estimator has settled after this many samples of its slowest sensor.
 _SETTLING_SAMPLES = 10
+# For about this long after a jump, a filter may not know whether the jump has come.
+_JUMP_PERIODS = 10
 
 
 class Sample(NamedTuple):
@@ -45,7 +47,7 @@ class Sample(NamedTuple):
     bench: Array
     """The readings of the outputs that are no sensors."""
     is_in_doubt: bool
-    """Whether an estimator is still starting, or a sensor is at fault. No more data would give it a safe input."""
+    """Whether an estimator is starting, a sensor is at fault or the state has just jumped. No data would help."""
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def drive(
     deviations = np.array(simulator.setting.noise) if noise is None else noise
     random, sensors = np.random.default_rng(seed), _Sensors(simulator, deviations, seed)
     visited = [wrap(problem.states, np.array(simulator.setting.start))]
-    size = np.zeros(len(problem.barriers))
+    size, since_jump = np.zeros(len(problem.barriers)), _JUMP_PERIODS
     for step in range(steps_of(problem) + 1):
         t = round(step * problem.dt, 12)
         x = simulator.with_signals(t, visited[-1])
@@ -163,15 +165,16 @@ def drive(
             u,
             status,
             h,
-            simulator.region(x),
+            int(problem.regions.first(wrap(problem.variables, x)[None])[0]),
             not (h >= -VIOLATION * size).all(),
             bench,
-            sensors.is_in_doubt(t),
+            sensors.is_in_doubt(t) or since_jump < _JUMP_PERIODS,
         )
-        states, visited = visited[-1], []
+        states, visited, since_jump = visited[-1], [], since_jump + 1
         for start, span, acting in actuator.pieces(t, u):
-            visited += simulator.advance(start, span, states, acting)
-            states = visited[-1]
+            points, has_jumped = simulator.advance(start, span, states, acting)
+            visited += points
+            states, since_jump = visited[-1], 0 if has_jumped else since_jump
 
 
 class _Sensors:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict
 
@@ -120,6 +121,8 @@ def run_controllers(simulator: Simulator, seed: int) -> tuple[CompareResult, dic
     piecewise = episodes[-1].model
     data = [episode.trajectory.as_run(f"episode {k}") for k, episode in enumerate(episodes[:-1], 1)]
     single = fit_runs(_without_regions(piecewise), data)
+    problem = piecewise.problem if problem.finds_regions else problem
+    simulator = replace(simulator, problem=problem)
     controllers: dict[str, Controller] = {
         "nominal": compiled(compile_files(episodes[0].files)),
         "single_gp": compiled(compile_files(bundle_files(single, Options()))),
@@ -148,7 +151,9 @@ def _without_regions(model: Model) -> Problem:
     learning["window"] = model.summary["window"]
     if problem.learning.norm_bounds:
         learning["norm_bound"] = max(problem.learning.norm_bounds.values())
-    rest = {key: value for key, value in problem.definition.items() if key not in ("regions", "plant")}
+    rest = {
+        key: value for key, value in problem.definition.items() if key not in ("regions", "jumps", "plant")
+    }
     rest["constraints"] = {
         name: table for name, table in rest.get("constraints", {}).items() if not table.get("region")
     }

@@ -12,6 +12,7 @@ from cbfgen.arrays import Array, Indices
 from cbfgen.errors import CbfgenError, ProblemError
 from cbfgen.problem.algebra.numeric import Evaluator, vectorised
 from cbfgen.problem.problem import Plant, Problem
+from cbfgen.problem.regions import Regions
 from cbfgen.problem.variables import wrap
 from cbfgen.simulation.actuator import Acting, SimulatedActuator
 
@@ -41,6 +42,16 @@ class Simulator:
             )
         return self.problem.plant
 
+    @cached_property
+    def regions(self) -> Regions:
+        """Those of the truth."""
+        if self.setting.regions is None:
+            raise ProblemError(
+                f'{self.problem.source}: plant.regions: with regions = "auto", the simulated truth needs its own '
+                'borders. Give each of these tables a `where`: a condition, or "else".'
+            )
+        return self.setting.regions
+
     def with_signals(self, t: float, states: Array) -> Array:
         """x at time t."""
         return np.append(states, self._signals(np.append(t, states))) if self.problem.signals else states
@@ -49,7 +60,7 @@ class Simulator:
         return self._reference(np.append(t, x))
 
     def region(self, x: Array) -> int:
-        """The first region that holds, or -1."""
+        """The first of the truth's regions that holds, or -1."""
         return int(self._regions(x[None])[0])
 
     def derivative(self, t: float, x: Array, u: Array, region: int) -> Array:
@@ -72,25 +83,33 @@ class Simulator:
         rest = np.array(problem.fallback) if later else np.clip(0.0, *problem.limits)
         return SimulatedActuator(np.array(setting.delay) + later, np.array(setting.lag), problem.dt, rest)
 
-    def advance(self, t: float, span: float, states: Array, u: Acting) -> list[Array]:
-        """Move on by `span` seconds. Returns the states at each border crossing on the way, and at the end."""
-        end, visited = t + span, []
+    def advance(self, t: float, span: float, states: Array, u: Acting) -> tuple[list[Array], bool]:
+        """Move on by `span` seconds.
+
+        Returns the states at each border crossing, after each jump and at the end; and whether there was a jump.
+        """
+        end, visited, has_jumped = t + span, [], False
         region = self.region(self.with_signals(t, states))
         for _ in range(_MOST_CROSSINGS):
             reached, pieces = self._integrate(t, end - t, states, u, region)
             crossing = self._crossing(t, end - t, states, reached, u, region, pieces)
             if crossing is None:
                 break
-            late, reached, region = crossing
-            t, states = t + late, reached
+            left, (late, states, region) = region, crossing
+            t += late
             visited.append(states)
+            if reset := self._resets.get((left, region)):
+                states = reset(np.append(t, wrap(self.problem.variables, self.with_signals(t, states))))
+                visited.append(states)
+                region, has_jumped = self.region(self.with_signals(t, states)), True
+                continue
             nudge = _NUDGE * self.problem.dt
             if self.region(self.with_signals(t + nudge, self._slide(t, nudge, states, u, 1))) != region:
                 reached = self._slide(t, end - t, states, u, _SLIDING_PIECES)
                 break
         else:
             reached = self._slide(t, end - t, states, u, _SLIDING_PIECES)
-        return [wrap(self.problem.states, point) for point in [*visited, reached]]
+        return [wrap(self.problem.states, point) for point in [*visited, reached]], has_jumped
 
     def _crossing(
         self, t: float, span: float, states: Array, reached: Array, u: Acting, region: int, pieces: int
@@ -102,7 +121,7 @@ class Simulator:
             beyond = self.region(self.with_signals(t + delay, there))
             return None if beyond in (region, -1) else (delay, there, beyond)
 
-        if len(self.problem.regions.names) == 1 or not np.isfinite(reached).all():
+        if len(self.regions.names) == 1 or not np.isfinite(reached).all():
             return None
         # Points on the chord show a region that is entered and left again within the step.
         first, last = self.with_signals(t, states), self.with_signals(t + span, reached)
@@ -117,8 +136,7 @@ class Simulator:
         return found
 
     def _regions(self, x: Array) -> Indices:
-        holding = self.problem.regions.holding(wrap(self.problem.variables, x))
-        return np.where(holding.any(axis=1), holding.argmax(axis=1), -1)
+        return self.regions.first(wrap(self.problem.variables, x))
 
     def _integrate(self, t: float, span: float, states: Array, u: Acting, region: int) -> tuple[Array, int]:
         """Doubles the number of Runge-Kutta steps until two results agree. Also gives the number that sufficed."""
@@ -171,6 +189,11 @@ class Simulator:
         return vectorised(
             self.setting.reference, [self.setting.time, *(v.symbol for v in self.problem.variables)]
         )
+
+    @cached_property
+    def _resets(self) -> dict[tuple[int, int], Evaluator]:
+        symbols = self._symbols[: 1 + len(self.problem.variables)]
+        return {way: vectorised(after, symbols) for way, after in self.setting.jumps.items()}
 
     @cached_property
     def _truths(self) -> list[Evaluator]:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cbfgen.arrays import Array, Mask
+from cbfgen.arrays import Array, Indices, Mask
+from cbfgen.dynamics.jumps import Jumps
 from cbfgen.dynamics.machine import Dynamics, with_one
 from cbfgen.learning.actuator import Actuator, lag_factors
 from cbfgen.learning.labels.selection import evenly
@@ -35,6 +36,7 @@ class Machines:
         for dynamics, rows in self.groups:
             self.most[rows] = _OVER_LOGGED * _logged_band(dynamics, course)
         self.regions = self.band_regions = course.nominal.regions(plans.start)
+        self.jumps = Jumps(course.problem) if course.problem.jumps else None
 
     def follow_mean(self, x: Array) -> None:
         """Takes the learned part at x, for a period."""
@@ -72,11 +74,30 @@ class Machines:
         error[:, : course.count] += (
             self.error * np.minimum(band, self.most) * (self.regions == self.band_regions)[:, None]
         )
+        seconds = course.problem.dt / course.steps
         for _ in range(course.steps):
-            x = runge_kutta(
-                lambda at: course.nominal.mean(at, u) + error, x, course.problem.dt / course.steps
-            )
+            before, x = x, runge_kutta(lambda at: course.nominal.mean(at, u) + error, x, seconds)
+            if self.jumps:
+                rows, after, left = self._jumped(self.jumps, before, x)
+                if len(rows):
+                    x[rows] = after + seconds * left * (course.nominal.mean(after, u[rows]) + error[rows])
         return x, (band <= self.most).all(axis=1)
+
+    def _jumped(self, jumps: Jumps, before: Array, after: Array) -> tuple[Indices, Array, Array]:
+        """The runs that jump between two states, where that takes them, and the share of the step that is left.
+
+        A jump's size errs as its machine does, and its place to the side to which the machine errs.
+        """
+        start, end = jumps.triggers_at(before), jumps.triggers_at(after)
+        shift = MOST_ERROR * np.sign(self.error.sum(axis=1, keepdims=True)) * start.width
+        crosses = (start.level + shift <= 0) & (end.level + shift > 0)
+        shares = np.where(crosses, (start.level + shift) / (start.level - end.level), np.inf)
+        rows = np.flatnonzero(crosses.any(axis=1))
+        share = shares[rows].min(axis=1, keepdims=True)
+        x = before[rows] + share * (after - before)[rows]
+        reset = jumps.resets_at(x, shares[rows].argmin(axis=1))
+        x[:, : self.course.count] += reset.change + self.error[rows] * reset.band
+        return rows, x, 1 - share
 
 
 def _logged_band(dynamics: Dynamics, course: Course) -> Array:

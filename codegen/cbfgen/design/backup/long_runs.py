@@ -7,7 +7,8 @@ import numpy as np
 from cbfgen.arrays import Array, Mask
 from cbfgen.design.backup.strides import with_fine_strides
 from cbfgen.design.backup.trials import Starts, Trials
-from cbfgen.dynamics.rows import changes_in_stride
+from cbfgen.dynamics.rollout import Knot
+from cbfgen.dynamics.rows import Levels, changes_in_stride
 from cbfgen.learning.backup_record import Backup
 
 # Over a barrier's scale: a run that still falls by the first, to below the second, is taken to go on falling.
@@ -59,13 +60,11 @@ def long_runs(
     x, knots = trials.knots(fine, backup.laws, starts, has_band=False)
     count, before, records = len(problem.states), limits.at(x), []
     for knot in knots:
-        now, x = limits.at(knot.x), knot.x
+        now, x, low = limits.at(knot.x), knot.x, np.full(before.level.shape, np.inf)
         with np.errstate(all="ignore"):
-            # A dip is taken for a parabola, seen from both ends.
-            fall, rise = changes_in_stride(before, now, knot)
-            dip = (rise * before.level - fall * now.level + fall * rise / 2) / (rise - fall)
-            low = np.where((fall < 0) & (rise > 0), np.minimum(dip, now.level), now.level)
-            low[knot.is_lost] = np.nan
+            for some, leg, start, end in limits.earlier_legs(before, knot):
+                low[some] = np.minimum(low[some], _lowest(start, end, leg))
+            low = np.minimum(low, _lowest(before, now, knot))
             records.append((low, now.level, knot.move.change[:, :count] / knot.seconds))
         before = now
     lowest, levels, slopes = (
@@ -86,3 +85,11 @@ def long_runs(
     has_left = (is_beyond & is_running & before.gradient.any(axis=(0, 1))).any(axis=1)
     time = (np.cumsum(fine.strides) - max(trials.rollouts.stride.actuators.periods)) * problem.dt
     return LongRuns(time, lowest, levels, slopes, has_fled, has_left)
+
+
+def _lowest(before: Levels, now: Levels, knot: Knot) -> Array:
+    """Of each barrier in a leg. A dip is taken for a parabola, seen from both ends."""
+    fall, rise = changes_in_stride(before, now, knot)
+    dip = (rise * before.level - fall * now.level + fall * rise / 2) / (rise - fall)
+    low = np.where((fall < 0) & (rise > 0), np.minimum(dip, now.level), now.level)
+    return np.where(knot.is_lost[:, None], np.nan, low)

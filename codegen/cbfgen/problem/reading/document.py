@@ -16,6 +16,7 @@ from cbfgen.problem.algebra.foreign import plain_problem
 from cbfgen.problem.algebra.tokens import ExpressionError
 from cbfgen.problem.barriers.certificates import LowerError
 from cbfgen.problem.calibration import Calibration
+from cbfgen.problem.jumps import Found
 from cbfgen.problem.outputs import OutputError
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.text import decode
@@ -37,8 +38,14 @@ class Document:
     """What a fit has learned of the states that no input drives."""
     output_errors: Mapping[str, Sequence[OutputError]] = field(default_factory=dict)
     """And of the outputs, for each region."""
+    found: Found = field(default_factory=Found)
+    """The regions and jumps that a fit has found."""
     is_format_1: bool = False
     """Whether it comes from a model of format 1, whose GPs belong to the barriers just as they were written."""
+
+    @property
+    def finds_regions(self) -> bool:
+        return self.data.get("regions") == "auto"
 
     def error(self, keys: tuple[str, ...], message: str) -> ProblemError:
         keys = self.origins.get(keys[:2], keys[:2]) + keys[2:]
@@ -118,9 +125,10 @@ def _unknown_key(keys: tuple[str, ...]) -> str:
         table = next(
             (option for option in typing.get_args(inner) if type(None) in typing.get_args(inner)), inner
         )
-    if keys[-1] in ("name", "dt", "periodic", "cost"):
+    if keys[-1] in ("name", "dt", "periodic", "cost", "regions"):
         return "this key belongs at the top of the file, before the first table."
-    return f"unknown key; {suggest(keys[-1], table.model_fields)}."
+    known = [one.alias or name for name, one in table.model_fields.items()]
+    return f"unknown key; {suggest(keys[-1], known)}."
 
 
 def _is_table(annotation: Any) -> bool:

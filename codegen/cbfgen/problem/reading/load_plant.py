@@ -9,7 +9,9 @@ from cbfgen.problem.outputs import Outputs
 from cbfgen.problem.problem import Plant
 from cbfgen.problem.reading.load_dynamics import through_mass_matrix
 from cbfgen.problem.reading.load_groups import plant_signals
+from cbfgen.problem.reading.load_jumps import plant_jumps
 from cbfgen.problem.reading.load_online import by_input
+from cbfgen.problem.reading.load_regions import plant_regions
 from cbfgen.problem.reading.load_robot import LoadedRobot
 from cbfgen.problem.reading.load_sensors import plant_sensors
 from cbfgen.problem.reading.schema import PlantTable, ProblemFile, TruthTable
@@ -41,12 +43,12 @@ def load_plant(
 ) -> Plant:
     """`scope` holds the parameters and definitions alone."""
     variables = flow.states + flow.signals
-    names, regions = [variable.name for variable in variables], outputs.regions.names
+    names = [variable.name for variable in variables]
+    regions = plant_regions(scope.including(variables), table, outputs.regions)
     scope.check_names(table.start, names, "a state or signal", "plant", "start")
     scope.check_names(table.noise, names + outputs.names, "a state, signal or output", "plant", "noise")
     scope.check_names(table.signals, file.signals, "a signal", "plant", "signals")
     scope.check_names(table.reference, file.inputs, "an input", "plant", "reference")
-    scope.check_names(table.regions, regions, "a region", "plant", "regions")
     courses = {**table.start, **plant_signals(scope, file, table, flow.signals), **table.signals}
     for variable in variables:
         if variable.name not in courses:
@@ -65,7 +67,12 @@ def load_plant(
         raise scope.document.error(
             ("plant", "scene"), "give every body one place along a line, or every body a pair [across, up]."
         )
-    truths = [_truth(timed, file, table, region, variables, inputs, robot) for region in regions]
+    truths = [
+        _truth(timed, file, table, region, variables, inputs, robot)
+        for region in (regions.names if regions else table.regions)
+    ]
+    parameters = {**file.parameters, **table.parameters}
+    true_scope = timed.with_parameters(parameters, "plant", "parameters").including(variables)
     simulated = plant_sensors(scope, table, flow.states + outputs.variables, sensors)
     return Plant(
         time=_TIME,
@@ -89,6 +96,8 @@ def load_plant(
         lag=seconds("lag"),
         dynamics=tuple(truth[: len(flow.states)] for truth in truths),
         outputs=tuple(truth[len(flow.states) :] for truth in truths),
+        regions=regions,
+        jumps=plant_jumps(true_scope, file, table, flow.states, regions) if regions else {},
         sensors=simulated,
         scene={
             name: tuple(
@@ -146,5 +155,6 @@ def _check_layer(
         for one in tables
         for text in (*one.dynamics.values(), *one.outputs.values(), one.loads, one.torques)
     )
+    written += " ".join(str(one.states) for one in table.jumps.values())
     unused = {n: v for n, v in layer.parameters.items() if n in scope.declared or n not in written}
     scope.check_names(unused, file.parameters, "a parameter", *keys, "parameters")

@@ -9,8 +9,11 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     PlainValidator,
     StrictInt,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     model_validator,
 )
 
@@ -48,6 +51,13 @@ def _cost(value: Any) -> dict[str, float | str] | list[list[float | str]]:
     if not isinstance(value, list) or not all(isinstance(row, list) for row in value):
         raise ValueError("expected a table of input = weight, or a matrix such as [[2, 1], [1, 2]]")
     return [[_scalar(entry) for entry in row] for row in value]
+
+
+def _or_automatic(value: Any, as_table: ValidatorFunctionWrapHandler) -> Any:
+    """The word stands for a table that the fit will fill. `Document.finds_regions` tells that it was there."""
+    if isinstance(value, str) and value != "auto":
+        raise ValueError('expected "auto", or a table [regions] of name = condition')
+    return as_table({} if value == "auto" else value)
 
 
 def _identifier(name: str) -> str:
@@ -108,6 +118,12 @@ class GoalTable(RateTable):
 class ConstraintTable(Table):
     rule: str
     region: Names = []
+
+
+class JumpTable(Table):
+    source: Annotated[str | None, Field(alias="from")] = None
+    to: str | None = None
+    states: dict[str, Scalar] = {}
 
 
 class LearningTable(Table):
@@ -192,6 +208,10 @@ class TruthTable(Table):
     outputs: dict[str, Scalar] = {}
 
 
+class PlantRegionTable(TruthTable):
+    where: str | None = None
+
+
 class PlantTable(TruthTable):
     start: dict[str, Scalar]
     duration: Scalar
@@ -201,7 +221,8 @@ class PlantTable(TruthTable):
     delay: Scalar | dict[str, Scalar] | None = None
     lag: Scalar | dict[str, Scalar] | None = None
     sensors: dict[str, PlantSensorTable] = {}
-    regions: dict[str, TruthTable] = {}
+    regions: dict[str, PlantRegionTable] = {}
+    jumps: dict[Label, JumpTable] = {}
     groups: dict[str, list[dict[str, Scalar]]] = {}
     scene: dict[Label, Scalars] = {}
 
@@ -222,7 +243,8 @@ class ProblemFile(Table):
     sensors: dict[str, SensorTable] | None = None
     rates: dict[str, Scalar] = {}
     mass_matrix: dict[str, Scalars] = {}
-    regions: dict[Label, str] = {}
+    regions: Annotated[dict[Label, str], WrapValidator(_or_automatic)] = {}
+    jumps: dict[Label, JumpTable] = {}
     barriers: dict[Label, BarrierTable]
     goals: dict[Label, GoalTable] = {}
     constraints: dict[Label, ConstraintTable] = {}

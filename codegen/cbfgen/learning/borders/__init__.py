@@ -1,0 +1,1 @@
+"""Borders that the logs show: where the error of the model steps, and where the state jumps."""
