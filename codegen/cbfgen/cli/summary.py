@@ -5,7 +5,7 @@ import math
 import re
 from typing import TYPE_CHECKING
 
-from cbfgen.learning.actuator import describe_actuator
+from cbfgen.learning.actuator import Source, describe_actuator
 from cbfgen.learning.fit_summary import FitSummary
 from cbfgen_runtime.manifest import Manifest
 
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 _MOST_BARRIERS = 4
 # A fall below this is rounding.
 _NO_FALL = 1e-7
+# More gains than this on one quantity are left to the JSON.
+_MOST_GAINS = 3
+_SOURCES: dict[str, str] = {
+    Source.SAMPLED: "moves on between its samples in the logs, and was not taken as held",
+    Source.UNLIMITED: "was logged before its slew limit",
+}
 
 
 def build_lines(result: "BuildResult") -> list[str]:
@@ -44,6 +50,9 @@ def model_lines(summary: FitSummary) -> list[str]:
             errors = f"error {fit['error_before']:.3g} before learning and {fit['error_after']:.3g} after"
             finding = errors if region["used"] else "no data, so a wide prior"
             lines.append(f"  {channel}: {finding}, beta {fit['beta']:.3g}")
+            if 0 < len(gains := fit.get("gains", {})) <= _MOST_GAINS:
+                factors = (f"{own['factor']:.2f} (+-{own['band']:.2f}) of '{u}'" for u, own in gains.items())
+                lines.append(f"    times the stated gain: {', '.join(factors)}")
     for strip in summary.get("unlabelled_strips", ()):
         ends = [
             f"{word} {end:.5g}"
@@ -57,6 +66,7 @@ def model_lines(summary: FitSummary) -> list[str]:
         lines.append(f"for barrier '{name}', rate = \"auto\" gives alpha = {json.dumps(alphas)}")
     return (
         lines
+        + _calibration_lines(summary)
         + _border_lines(summary)
         + _sensor_lines(summary)
         + _backup_lines(summary)
@@ -122,6 +132,23 @@ def trial_lines(trial: "TrialResult") -> list[str]:
     if "log" in worst:
         lines.append(f"  the worst run is in {worst['log']}, and drawn in {worst['figure']}")
     return lines
+
+
+def _calibration_lines(summary: FitSummary) -> list[str]:
+    calibration = summary.get("calibration", {})
+    return [
+        *(f"input '{name}' {_SOURCES[source]}" for name, source in summary.get("input_sources", {}).items()),
+        *(
+            f"dry friction takes {own['size']:.3g} from the derivative of '{name}'"
+            for name, own in calibration.get("frictions", {}).items()
+        ),
+        *(
+            f"joint '{name}': drive gain {own['gain']:.3g}, rotor inertia {own['rotor_inertia']:.3g}, "
+            f"dry friction {own['dry']:.3g}, viscous friction {own['viscous']:.3g}"
+            for name, own in calibration.get("drives", {}).items()
+        ),
+        *(["the links' inertias were fitted too"] if "links" in calibration else ()),
+    ]
 
 
 def _border_lines(summary: FitSummary) -> list[str]:

@@ -14,6 +14,7 @@ from cbfgen.design.lower_errors import with_lower_errors
 from cbfgen.dynamics.machine import Dynamics
 from cbfgen.errors import LogError, ModelError
 from cbfgen.findings import Finding, noted
+from cbfgen.fitting.findings.contacts import contact_findings
 from cbfgen.fitting.findings.diagnostics import diagnose, unexplained
 from cbfgen.fitting.findings.gains import gain_signs, untold_findings, untold_gains
 from cbfgen.fitting.findings.mismatch import watched_quantities
@@ -35,10 +36,11 @@ from cbfgen.learning.gp.posterior import Kernel
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
 from cbfgen.learning.labels.labels import Labels, Steps, one_step, window_steps, windowed
 from cbfgen.learning.labels.noise import decorrelated, label_noise, sensor_noise
-from cbfgen.learning.labels.window import choose_window
+from cbfgen.learning.labels.window import choose_window, horizon_of
 from cbfgen.learning.learned_states import learning_states, with_poses, wrong_states
 from cbfgen.learning.model import Model
 from cbfgen.learning.processes import Fitted, Place, learn_regions
+from cbfgen.learning.stretch import liveliest_stretch
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.channels import driven_states
 from cbfgen.problem.problem import Problem
@@ -88,7 +90,8 @@ def with_learned(model: Model, logs: Prepared, earlier: Model | None) -> Model:
     figures["runs"] = [{"samples": len(run.time), "dropped": dict(run.dropped)} for run in runs]
     if logs.outputs:
         figures["outputs"] = logs.outputs
-    model = replace(model, figures=figures)
+    stretch = liveliest_stretch(problem, runs, horizon_of(found.problem, found.steps))
+    model = replace(model, figures=figures, stretch=stretch)
     return replace(model, findings=(*findings, *unlearned_outputs(model)))
 
 
@@ -108,7 +111,7 @@ def _learned(
     if joints:
         checked = joint_gains(fitted.problem, fitted.regions, joints, sizes)
     else:
-        checked = check_gains(fitted.problem, fitted.regions, logs.identified.excerpt, found.window, sizes)
+        checked = check_gains(fitted.problem, fitted.regions, logs.identified, found.window, sizes)
         if not problem.learning.is_kernel_only and (
             given := to_give(fitted.problem, fitted.regions, checked)
         ):
@@ -127,6 +130,7 @@ def _findings(
 ) -> list[Finding]:
     """Warnings about the logs, and about how the model fits them."""
     findings = [noted(text, run.source) for run in runs for text in run.warnings]
+    findings += contact_findings(runs)
     diagnosed = diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
     if faults := list(sensor_faults(model.problem, runs)):
         # Such a sensor makes a right model look wrong.

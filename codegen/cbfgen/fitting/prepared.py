@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from cbfgen.learning.actuator import Actuator, acting_runs, held_runs
 from cbfgen.learning.borders.resets import without_jumps
 from cbfgen.learning.fit_summary import OutputSummary
+from cbfgen.learning.identification.contacts import with_contacts
 from cbfgen.learning.identification.identify import Identified, identified
 from cbfgen.learning.model import Model
 from cbfgen.learning.output_errors import with_output_errors
@@ -35,6 +36,8 @@ def prepared(problem: Problem, runs: Sequence[Run]) -> Prepared:
     if recovery:
         progress("reading the sensors")
     found = recovery(runs) if recovery else runs
+    found = with_contacts(problem, found) if runs else found
+    runs = [replace(run, contacts=own.contacts) for run, own in zip(runs, found, strict=True)]
     known = identified(problem, found)
     problem = with_calibration(problem, known.calibration)
     runs = [replace(run, input_noise=known.noise) for run in held_runs(problem, runs, known.sources)]
@@ -56,8 +59,8 @@ def prepared_as_before(model: Model, runs: Sequence[Run]) -> list[Run]:
     problem = model.problem
     acting = acting_runs(problem, held_runs(problem, runs, model.sources), model.actuators)
     if not (problem.sensors or problem.outputs):
-        return without_jumps(problem, acting, acting)
+        return with_contacts(problem, without_jumps(problem, acting, acting))
     recovery = Recovery(problem, runs, model.sensors)
     recovery.time_outputs(recovery(acting))
     found = recovery(acting)
-    return recovery(without_jumps(problem, acting, found)) if problem.jumps else found
+    return with_contacts(problem, recovery(without_jumps(problem, acting, found)) if problem.jumps else found)

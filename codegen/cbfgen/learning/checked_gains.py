@@ -17,12 +17,12 @@ from cbfgen.learning.gp.regression import IMMATERIAL
 from cbfgen.learning.identification.drives import Calibrated
 from cbfgen.learning.identification.equations import Equations, finite
 from cbfgen.learning.identification.gains import Gains, told_gains
+from cbfgen.learning.identification.identify import Identified
 from cbfgen.learning.identification.prediction import STEPS_AHEAD
 from cbfgen.learning.labels.labels import rms, window_steps
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Learned, Process, coordinates
 from cbfgen.learning.processes import Place
-from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
 
 # An input matters to a quantity if the model gives it this share of the strongest input's effect.
@@ -45,14 +45,16 @@ class Checked:
 
 
 def check_gains(
-    problem: Problem, regions: Sequence[Learned], runs: Sequence[Run], window: float, sizes: Array
+    problem: Problem, regions: Sequence[Learned], known: Identified, window: float, sizes: Array
 ) -> dict[Place, Checked]:
-    """`runs` hold the acting inputs, without their noise. `sizes` are those of y."""
-    return dict(_checked(Equations(problem, runs, problem.channels), regions, window, sizes))
+    """`sizes` are those of y."""
+    return dict(
+        _checked(Equations(problem, known.excerpt, problem.channels), regions, window, sizes, known.is_stuck)
+    )
 
 
 def _checked(
-    equations: Equations, regions: Sequence[Learned], window: float, sizes: Array
+    equations: Equations, regions: Sequence[Learned], window: float, sizes: Array, is_stuck: bool
 ) -> Iterator[tuple[Place, Checked]]:
     problem, period = equations.problem, float(np.median(equations.steps.periods))
     steps = max(STEPS_AHEAD, int(window_steps(equations.steps.blur, period)))
@@ -65,7 +67,7 @@ def _checked(
                 continue
             further = _shapes(problem, c, region, equations.x[rows], equations.steps.labels.u[rows])
             if (equation := equations.of(r, c, further)) is not None:
-                gains = told_gains(equation, int(window_steps(window, period)), steps)
+                gains = told_gains(equation, int(window_steps(window, period)), steps, is_stuck)
                 matters = effects > _MATTERS * effects.max()
                 yield (r, c), Checked(gains, matters, rms(nominal), period, float(rms(posterior.labels)))
 
@@ -118,9 +120,9 @@ def nominal_gains(problem: Problem, channel: int, region: Learned) -> Array:
 def learned_errors(posterior: Posterior, nominal: Array) -> tuple[Array, Array]:
     """The GP's mean relative error of each gain, and its deviation."""
     mean, covariance = posterior.predict(posterior.points[evenly(len(posterior.points), PROBES)])
-    squares = np.maximum(np.square(nominal).sum(axis=0), np.finfo(float).tiny)
+    squares = np.where(nominal.any(axis=0), np.square(nominal).sum(axis=0), np.inf)
     variances = np.median(np.diagonal(covariance, axis1=1, axis2=2)[:, 1:], axis=0) * len(nominal)
-    return (mean[:, 1:] * nominal).sum(axis=0) / squares, np.sqrt(np.abs(variances)) / np.sqrt(squares)
+    return (mean[:, 1:] * nominal).sum(axis=0) / squares, np.sqrt(np.abs(variances) / squares)
 
 
 def to_give(

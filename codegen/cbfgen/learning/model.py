@@ -17,6 +17,7 @@ from cbfgen.learning.gp.posterior import Posterior
 from cbfgen.learning.labels.labels import Labels
 from cbfgen.learning.online_record import OnlineSettings
 from cbfgen.learning.sensors.record import EstimatorSettings, SensorFacts
+from cbfgen.learning.stretch import Stretch
 from cbfgen.problem.algebra.numeric import Evaluator
 from cbfgen.problem.jumps import Jump, describe_passage
 from cbfgen.problem.problem import Problem
@@ -61,6 +62,8 @@ class Model:
     figures: FitFigures = field(
         default_factory=lambda: FitFigures(regions={}, between_samples={}, margins={})
     )
+    stretch: Stretch | None = None
+    """None without logs, with very short ones, and in older files."""
 
     # Each field from here on is an optional section of the model file: see SECTIONS in model_file.py.
     findings: tuple[Finding, ...] = ()

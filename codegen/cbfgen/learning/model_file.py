@@ -24,6 +24,7 @@ from cbfgen.learning.gp.posterior import Features, Kernel, Posterior
 from cbfgen.learning.labels.labels import Labels
 from cbfgen.learning.learned_states import learning_states
 from cbfgen.learning.model import Learned, Model, Process, coordinates
+from cbfgen.learning.stretch import Stretch
 from cbfgen.problem.barriers.channels import certificate_channels
 from cbfgen.problem.load import build_problem
 from cbfgen.problem.problem import Problem
@@ -89,6 +90,7 @@ def model_bytes(model: Model) -> bytes:
         "header": np.frombuffer(json.dumps(header, default=_plain).encode(), dtype=np.uint8),
         "input_sizes": model.input_sizes,
     }
+    arrays |= _flattened("stretch.", model.stretch) if model.stretch else {}
     for c, channel in enumerate(model.problem.channels):
         arrays[f"regressors.{c}"] = fingerprints(model.problem, channel.regressors)
     for r, region in enumerate(model.regions):
@@ -184,7 +186,13 @@ def load_model(source: ModelSource) -> Model:
         regions.append(Learned(labels, tuple(processes)))
     sections = {name: SECTIONS[name](section) for name, section in header["sections"].items()}
     return Model(
-        problem, tuple(header["scales"]), arrays["input_sizes"], tuple(regions), header["figures"], **sections
+        problem,
+        tuple(header["scales"]),
+        arrays["input_sizes"],
+        tuple(regions),
+        header["figures"],
+        _rebuilt(Stretch, arrays, "stretch."),
+        **sections,
     )
 
 

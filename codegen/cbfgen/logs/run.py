@@ -7,6 +7,20 @@ from cbfgen.arrays import Array, Mask
 
 
 @dataclass(frozen=True)
+class Contact:
+    """With an end stop or the ground, from `start` to `end` seconds of a run."""
+
+    state: str
+    level: float
+    clear: float
+    """A value of the state that is just clear of it."""
+    start: float
+    end: float
+    is_impact: bool
+    """Or else a rest."""
+
+
+@dataclass(frozen=True)
 class Run:
     """N finite samples. Input `u[k]` acts from `time[k]` to `time[k + 1]`.
 
@@ -36,3 +50,5 @@ class Run:
     """And the seconds over which a label must reach, so that it rests on samples and not on the smoother's model."""
     input_noise: Array | None = None
     """Once it has been found, the deviation of each input's white noise that never acted."""
+    contacts: tuple[Contact, ...] = ()
+    """Once they have been found."""

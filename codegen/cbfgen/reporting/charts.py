@@ -23,7 +23,7 @@ from cbfgen_runtime import Filter
 CHART_SIZE = (5.6, 3.7)
 _MOST_POINTS = 400
 _BINS = 40
-_LEARNED, _NOMINAL, _MISSED = "#0B6FA8", "#D98A1F", "#C0262D"
+LEARNED, NOMINAL, _MISSED = "#0B6FA8", "#D98A1F", "#C0262D"
 
 
 def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ()) -> str:
@@ -44,10 +44,10 @@ def derivative_chart(errors: Errors, channel: int, drifts: Sequence[Drift] = ())
     figure = Figure(figsize=CHART_SIZE, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 3))
     top.plot(across, measured, ".", ms=5, color="0.5", label="measured", zorder=1)
-    top.plot(*broken((errors.measured - errors.before)[:, channel]), lw=1.1, color=_NOMINAL, label="nominal")
+    top.plot(*broken(measured - errors.before[rows, channel]), lw=1.1, color=NOMINAL, label="nominal")
     if is_learned:
-        top.plot(*broken(learned), lw=1.1, color=_LEARNED, label="learned")
-        shade: dict[str, Any] = {"color": _LEARNED, "alpha": 0.22, "lw": 0}
+        top.plot(*broken(learned), lw=1.1, color=LEARNED, label="learned")
+        shade: dict[str, Any] = {"color": LEARNED, "alpha": 0.22, "lw": 0}
         top.fill_between(*broken(learned - band, learned + band), label="band", **shade)
         bottom.fill_between(*broken(-band, band), **shade)
     bottom.scatter(across, error, s=7, lw=0, c=np.where(is_learned & (np.abs(error) > band), _MISSED, "0.15"))

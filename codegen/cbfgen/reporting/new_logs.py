@@ -7,13 +7,15 @@ import numpy as np
 
 from cbfgen.errors import LogError
 from cbfgen.findings import Finding, noted
+from cbfgen.fitting.findings.contacts import contact_findings
 from cbfgen.fitting.findings.mismatch import mismatches, watched_quantities
 from cbfgen.fitting.prepared import prepared_as_before
 from cbfgen.learning.labels.constraint_recovery import is_aftermath
 from cbfgen.learning.labels.labels import one_step, windowed
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
-from cbfgen.learning.labels.window import choose_window
+from cbfgen.learning.labels.window import choose_window, horizon_of
 from cbfgen.learning.model import Model
+from cbfgen.learning.stretch import Stretch, liveliest_stretch
 from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import Errors, held_out_errors, new_errors
@@ -33,6 +35,7 @@ class Judgement:
     findings: list[Finding]
     outputs: dict[str, dict[str, OutputAccuracy]]
     output_drifts: list[OutputDrift]
+    stretch: Stretch | None
 
 
 def judge(model: Model, runs: Sequence[Run]) -> Judgement:
@@ -61,8 +64,10 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
         noise=noise[: len(problem.channels)],
     )
     findings = [noted(text, run.source) for run in runs for text in run.warnings]
+    findings += contact_findings(acting)
     findings += mismatches(problem, runs, steps, labels, window, noise)
     counts = np.bincount(labels.region, minlength=len(errors)).tolist()
+    stretch = liveliest_stretch(problem, acting, horizon_of(problem, steps))
     return Judgement(
-        runs, window, counts, errors, drifts, could_show, findings, *judge_outputs(model, acting)
+        runs, window, counts, errors, drifts, could_show, findings, *judge_outputs(model, acting), stretch
     )

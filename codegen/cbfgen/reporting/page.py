@@ -11,6 +11,7 @@ from cbfgen.reporting.backup import backup_section
 from cbfgen.reporting.borders import border_charts
 from cbfgen.reporting.charts import embedded
 from cbfgen.reporting.evidence import gather
+from cbfgen.reporting.predictions import prediction_charts
 from cbfgen.reporting.result import ReportResult, result_of
 from cbfgen.reporting.sections import region_sections
 from cbfgen.reporting.verdict import headline_of
@@ -53,6 +54,9 @@ def report(
         has_logs=bool(listed),
         sections=region_sections(found, found.model) if found.model else [],
         borders=border_charts(found.model) if found.model else [],
+        predictions=prediction_charts(found.model, found.judgement.stretch if found.judgement else None)
+        if found.model
+        else [],
         backup=backup_section(found.model, found.compiled) if found.model and found.compiled else None,
     )
     # A file name that is not UTF-8 must not stop the page.

@@ -39,7 +39,7 @@ class Extent:
     inputs: Array
     """The mean of each input in each ball. Shape (K, m)."""
     scatter: Array
-    """Its variance there. Shape (K, m)."""
+    """How much it varied there, as a variance. Shape (K, m)."""
     softness: Array
     """A squared distance within which the balls' inputs blend, so that the band is continuous. A scalar."""
 
@@ -111,9 +111,18 @@ def extent_of(points: Array, u: Array, spans: Array) -> Extent:
         centres[used],
         single(squared_radii),
         single(np.array([inputs.mean(axis=0) for inputs in nearby])),
-        single(np.array([inputs.var(axis=0) for inputs in nearby])),
+        single(_counted(np.array([inputs.var(axis=0) for inputs in nearby]))),
         single(squared_radii.mean() + _LEAST_SPREAD**2),
     )
+
+
+def _counted(scatter: Array) -> Array:
+    """Where an input's deviation is below half of what it is elsewhere, it counts for ever less.
+
+    The gain there was learned from a sliver of what the input does, and may be another beyond it.
+    """
+    usual = np.maximum(np.quantile(scatter, 0.75, axis=0), np.finfo(float).tiny)
+    return np.asarray(scatter * (np.minimum(4 * scatter, usual) / usual) ** 2)
 
 
 def _centres(z: Array, count: int) -> Array:

@@ -33,8 +33,9 @@ _LEAST_CHANGE = 0.005
 _MOST_CHANGE = 1.0
 # Inputs one local standard deviation from their usual values add this share of the noise's variance,
 _INPUT_DOUBT = 0.25
-# and leave a gain in doubt by at most this share of its size, or of the strongest input's effect.
-_MOST_GAIN_DOUBT, _LEAST_GAIN = 0.15, 0.1
+# and where an input did not vary, two deviations of its gain reach the model's. One is between these shares of its
+# size, so that its sign is kept. That size is at least this share of the strongest input's effect.
+_GAIN_DOUBTS, _LEAST_GAIN = (0.15, 0.4), 0.1
 
 
 @dataclass(frozen=True)
@@ -160,8 +161,10 @@ def doubt(
         return None
     some = evenly(len(labels), 200)
     nominal = np.nan_to_num(problem.evaluator(problem.channels[channel].derivative)(labels.x[some]))
-    effects = (rms(nominal + posterior.mean(posterior.points[some])) * sizes)[1:]
+    learned = posterior.mean(posterior.points[some])
+    effects = (rms(nominal + learned) * sizes)[1:]
     gains = np.maximum(effects, _LEAST_GAIN * effects.max()) / sizes[1:]
+    unseen = np.clip(np.abs(learned[:, 1:]).max(axis=0) / 2, *np.outer(_GAIN_DOUBTS, gains))
     noise, size = posterior.kernel.noise, float(np.mean(posterior.labels**2))
     is_calibrated = problem.learning.beta == "calibrated"
     return Doubt(
@@ -169,5 +172,5 @@ def doubt(
         per_novelty=noise + dropped + (_CHANGE_BEYOND if is_calibrated else _LEAST_CHANGE) ** 2 * size,
         most_state=_MOST_CHANGE**2 * float(wide.variances[0]) + noise,
         per_input=_INPUT_DOUBT * (noise + IMMATERIAL**2 * size) / len(gains) if is_calibrated else 0.0,
-        most_gain=(_MOST_GAIN_DOUBT * gains) ** 2 + [dropped_gains.get(i, 0.0) for i in range(len(gains))],
+        most_gain=unseen**2 + [dropped_gains.get(i, 0.0) for i in range(len(gains))],
     )

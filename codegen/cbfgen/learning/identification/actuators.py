@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 from cbfgen.learning.actuator import Response, Source
+from cbfgen.learning.identification.commands import Commands
 from cbfgen.learning.identification.prediction import CLEAR, MATERIAL
 from cbfgen.learning.identification.responses import Fit, Search
 
@@ -32,15 +33,22 @@ def best_responses(fit: Fit, responses: Sequence[Response], among: Sequence[int]
     return responses
 
 
+def as_measured(
+    commands: Commands, responses: Sequence[Response], among: Sequence[int]
+) -> Sequence[Response]:
+    """An input's white part counts as noise until the machine shows that it acted, as dither does."""
+    return [
+        one._replace(source=Source.MEASURED) if index in among and commands.noise[index] else one
+        for index, one in enumerate(responses)
+    ]
+
+
 def _with_sources(fit: Fit, responses: Sequence[Response], among: Sequence[int]) -> Sequence[Response]:
-    """An input's white part counts as noise unless the machine shows that it acted, as dither does."""
     commands = fit.commands
 
     def with_source(index: int, source: Source) -> list[Response]:
         return [one._replace(source=source) if i == index else one for i, one in enumerate(responses)]
 
-    for index in (index for index in among if commands.noise[index]):
-        responses = with_source(index, Source.MEASURED)
     for index in among:
         if commands.noise[index] and fit.predicts_better(held := with_source(index, Source.HELD), responses):
             responses = held

@@ -56,8 +56,8 @@ class _Block:
 class ForwardFit:
     """A `responses.Fit`. It has no `blocks` where the logs are too short."""
 
-    def __init__(self, commands: Commands) -> None:
-        problem, runs = commands.problem, commands.runs
+    def __init__(self, problem: Problem, commands: Commands) -> None:
+        runs = commands.runs
         self.problem, self.commands, self.blocks = problem, commands, list[_Block]()
         names = driven_states(problem.flow)
         driven = np.flatnonzero([state.name in names for state in problem.states])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,33 +22,49 @@ from cbfgen.learning.identification.prediction import (
 )
 from cbfgen.learning.labels.labels import rms
 from cbfgen.logs.run import Run
-from cbfgen.problem.calibration import FRICTION_WIDTH, Friction
+from cbfgen.problem.calibration import FRICTION_WIDTH, Calibration, Friction
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import Variable
 
+# Friction is measured only where the machine slides for this share of the time.
+_LEAST_SLIDING = 0.25
 
-def find_frictions(problem: Problem, runs: Sequence[Run]) -> dict[str, Friction]:
-    """`runs` hold the acting inputs."""
-    equations = Equations(problem, runs, driven_quantities(problem))
-    steps, states = equations.steps, {state.name: state for state in problem.states}
+
+class Frictions(NamedTuple):
+    found: dict[str, Friction]
+    is_stuck: bool
+    """Whether friction held the machine nearly all the time, so that the logs tell neither its size nor any gain."""
+
+
+def find_frictions(problem: Problem, runs: Sequence[Run]) -> Frictions:
+    """`runs` hold the acting inputs. Where friction turns, a jump of the input moves nothing: that is left out."""
+    quantities, states = driven_quantities(problem), {state.name: state for state in problem.states}
+    everywhere = Equations(problem, runs, quantities)
+    steps, found, is_stuck = everywhere.steps, {}, False
     if len(steps.labels) < BLOCKS:
-        return {}
+        return Frictions({}, False)
     window = max(
         quiet_windows(problem, steps, steps.labels.residual + steps.labels.nominal).shape[1], STEPS_AHEAD
     )
-    found = {}
-    for index, quantity in enumerate(steps.quantities):
-        state = states[quantity.name]
-        each = [equations.of(region, index) for region in range(len(problem.regions.names))]
-        reversing = [one for one in each if one and _reverses(one, window)]
-        if (
-            state.low < 0 < state.high
-            and not state.periodic
-            and reversing
-            and (size := _size(reversing, window)) > 0
-        ):
+    for index, state in enumerate(states[quantity.name] for quantity in quantities):
+        if state.periodic or not state.low < 0 < state.high:
+            continue
+        guess = Friction(
+            size=0, width=friction_width(state, float(rms(steps.labels.nominal[:, index])), problem.dt)
+        )
+        sliding = Equations(
+            with_turns_left_out(problem, {state.name: guess}), runs, quantities[index : index + 1]
+        )
+        if len(sliding.steps.labels) < _LEAST_SLIDING * len(steps.labels):
+            is_stuck |= _size(everywhere, index, window) > 0
+        elif (size := _size(sliding, 0, window)) > 0:
             found[state.name] = Friction(size=size, width=friction_width(state, size, problem.dt))
-    return found
+    return Frictions(found, is_stuck)
+
+
+def with_turns_left_out(problem: Problem, frictions: dict[str, Friction]) -> Problem:
+    """Its dynamics stay as they are, and only its labels go by these frictions."""
+    return replace(problem, calibration=Calibration(frictions=frictions))
 
 
 def friction_width(speed: Variable, deceleration: float, dt: float) -> float:
@@ -61,8 +78,11 @@ def _reverses(equation: Equation, window: int) -> bool:
     return bool(min((signs > 0).sum(), (signs < 0).sum()) > max(BLOCKS * window, len(signs) / BLOCKS))
 
 
-def _size(equations: Sequence[Equation], window: int) -> float:
+def _size(source: Equations, index: int, window: int) -> float:
     """Zero, unless friction predicts each block of the logs materially better from the others."""
+    each = (source.of(region, index) for region in range(len(source.problem.regions.names)))
+    if not (equations := [one for one in each if one and _reverses(one, window)]):
+        return 0.0
     signs, errors = np.vstack([_own_parts(one, window) for one in equations]).T
     blocks = np.arange(len(signs)) * BLOCKS // len(signs)
     products, squares = np.bincount(blocks, signs * errors), np.bincount(blocks, signs**2)

@@ -49,13 +49,13 @@ class Gains:
     """That part, by step."""
 
 
-def told_gains(equation: Equation, window: int, steps: int) -> Gains:
+def told_gains(equation: Equation, window: int, steps: int, is_stuck: bool = False) -> Gains:
     """Labels last `window` steps, and predictions so many `steps`."""
     prior, free, start = _begun(equation, window)
     evidence = predicted(equation, steps, start, np.hypot(prior, start)).evidence.ignoring(equation.is_tied)
     errors, deviations = _combined(free.T @ free / len(free), prior, evidence)
 
-    is_told = deviations < UNTOLD * np.maximum(np.abs(1 + errors), 1)
+    is_told = (deviations < UNTOLD * np.maximum(np.abs(1 + errors), 1)) & (not is_stuck)
     is_told &= (1 + errors > 0) | (1 + errors < -CLEAR * deviations)
     deviations = np.where(is_told, deviations, np.maximum(prior, np.abs(errors) / 2 + deviations))
     errors = np.where(is_told, errors, 0)

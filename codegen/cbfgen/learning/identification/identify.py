@@ -7,12 +7,12 @@ import numpy as np
 
 from cbfgen.arrays import Array
 from cbfgen.learning.actuator import Actuator, Response, Source, stated_actuators, stated_responses
-from cbfgen.learning.identification.actuators import best_responses
+from cbfgen.learning.identification.actuators import as_measured, best_responses
 from cbfgen.learning.identification.commands import Commands
 from cbfgen.learning.identification.drives import Calibrated, calibrated
 from cbfgen.learning.identification.excerpt import excerpt
 from cbfgen.learning.identification.forward_fit import ForwardFit
-from cbfgen.learning.identification.friction import find_frictions
+from cbfgen.learning.identification.friction import Frictions, find_frictions, with_turns_left_out
 from cbfgen.learning.identification.inverse_fit import InverseFit, has_torques
 from cbfgen.logs.run import Run
 from cbfgen.problem.calibration import Calibration
@@ -31,6 +31,7 @@ class Identified:
     calibration: Calibration = field(default_factory=Calibration)
     joints: Calibrated | None = None
     """Of a robot with torque inputs."""
+    is_stuck: bool = False
 
 
 def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
@@ -39,14 +40,17 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
     commands = Commands(problem, excerpt(runs))
     responses, joints = _of_joints(commands)
     others = range(len(joints.doubts) if joints else 0, len(problem.inputs))
-    if others and (fit := ForwardFit(commands)).blocks:
-        responses = best_responses(fit, responses, others)
+    responses = as_measured(commands, responses, others)
+    frictions = _frictions(problem, commands.acting_runs(responses))
+    if others and (fit := ForwardFit(with_turns_left_out(problem, frictions.found), commands)).blocks:
+        before, responses = responses, best_responses(fit, responses, others)
+        if list(responses) != list(before):
+            frictions = _frictions(problem, commands.acting_runs(responses))
+    elif others:
+        responses = [*responses[: others.start], *stated_responses(problem)[others.start :]]
     acting = commands.acting_runs(responses)
-    calibration = joints.calibration if joints else Calibration()
-    if not (problem.learning.is_kernel_only or has_torques(problem)) and (
-        frictions := find_frictions(problem, acting)
-    ):
-        calibration = Calibration(frictions=frictions)
+    calibration = Calibration(frictions=frictions.found) if frictions.found else Calibration()
+    calibration = joints.calibration if joints else calibration
 
     actuators, sources, noise = {}, {}, commands.noise.copy()
     for index, (variable, response) in enumerate(zip(problem.inputs, responses, strict=True)):
@@ -55,13 +59,21 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
         noise[index] *= source == Source.MEASURED
         if response.delay < 0 or source == Source.UNLIMITED:
             sources[variable.name] = Source.SAMPLED if response.delay < 0 else source
-    return Identified(actuators, noise, sources, acting, calibration, joints)
+    return Identified(actuators, noise, sources, acting, calibration, joints, frictions.is_stuck)
+
+
+def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
+    """The paper's GPs stand alone, and a robot's friction is in its drives."""
+    if problem.learning.is_kernel_only or has_torques(problem):
+        return Frictions({}, is_stuck=False)
+    return find_frictions(problem, acting)
 
 
 def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None]:
     problem, stated = commands.problem, stated_responses(commands.problem)
     if has_torques(problem) and not problem.learning.is_kernel_only and (fit := InverseFit(commands)).groups:
-        responses = best_responses(fit, stated, range(len(problem.joints)))
+        among = range(len(problem.joints))
+        responses = best_responses(fit, as_measured(commands, stated, among), among)
         if joints := calibrated(fit, responses):
             return responses, joints
     return stated, None

@@ -33,6 +33,9 @@ WILD_RANGES, _MOST_WILD_SHARE = 10, 0.1
 # A value this large is wild whatever its range: some loggers mark a missing value with the largest float.
 _HUGE = 1e30
 _SCATTER_STATES = 256
+# Beyond so many widths the model's dry friction is within 2 % of its size. Nearer to a standstill it is no more than a
+# guess, and the machine may be stuck.
+_FRICTION_WIDTHS = 2.5
 WILD = "at a wild value"
 
 
@@ -229,14 +232,29 @@ def _step_tests(
     tests = {
         "gap in time": run.connected,
         WILD: is_tame,
+        "in an impact": ~_is_in_contact(run, is_impact=True),
+        "on an end stop or the ground": ~_is_in_contact(run, is_impact=False),
         "across a border": stays,
         "in an overlap or in no region": region >= 0,
         "sliding along a border": ~_is_sliding(problem, before, move * is_whole[:, None], ~stays & is_whole),
         "undefined": np.isfinite(residual).all(axis=1),
     }
+    if frictions := problem.calibration.get("frictions"):
+        widths = [frictions[one.name]["width"] if one.name in frictions else 0 for one in problem.variables]
+        tests["where dry friction turns"] = (np.abs(before) >= _FRICTION_WIDTHS * np.array(widths)).all(
+            axis=1
+        )
     if problem.constraints.stated:
         tests["breaking a constraint"] = ~breaks_constraint(problem, before, run.u[:-1])
     return region, tests
+
+
+def _is_in_contact(run: Run, is_impact: bool) -> Mask:
+    found = np.zeros(len(run.connected), dtype=bool)
+    for contact in (one for one in run.contacts if one.is_impact == is_impact):
+        first, after = np.searchsorted(run.time, [contact.start, contact.end])
+        found[max(first - 1, 0) : after] = True
+    return found
 
 
 def breaks_constraint(problem: Problem, x: Array, u: Array) -> Mask:

@@ -1,10 +1,19 @@
-"""window = "auto": the shortest window whose label noise is small beside the residual."""
+"""window = "auto": the shortest window whose labels are predictable, as far as they are over the filter's horizon.
+
+White sensor noise is known beforehand, and must be small beside the residual. Vibration and filtered noise show only
+in held-out errors, which a longer window averages away. What lasts for the horizon stays, and is in the band.
+"""
+
+import itertools
+from functools import cache
 
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.labels.labels import Labels, Steps, rms, windowed
+from cbfgen.learning.gp.beta import folds
+from cbfgen.learning.labels.labels import Labels, Steps, hann, rms, windowed
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
+from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.problem import Problem
 
 NOISE_SHARE = 0.125
@@ -13,6 +22,9 @@ _FEWEST_PER_REGION = 8
 _FEWEST = 40
 # On fewer labels than this the hyperparameters overfit, which costs more than somewhat noisier labels do.
 _AMPLE = 100
+# Labels are predictable if no more than this share of them is left, or than twice what is left over the horizon.
+_PREDICTABLE = 0.5
+_MOST_JUDGED = 500
 
 
 def choose_window(problem: Problem, steps: Steps) -> float:
@@ -21,16 +33,60 @@ def choose_window(problem: Problem, steps: Steps) -> float:
     plenty = np.bincount(steps.labels.region, minlength=len(problem.regions.names)) >= 4 * _FEWEST_PER_REGION
     channels = len(problem.channels)
     jitter = sensor_noise(problem, steps)[-1]
-    chosen, share = steps.blur, np.inf
+    chosen, share, horizon = steps.blur, np.inf, horizon_of(problem, steps)
+    lasting = cache(lambda: _unpredicted(problem, steps, horizon))
     for size in (size for size in _SIZES if size * period >= 0.99 * steps.blur):
         seconds = size * period if size > 1 else 0.0
+        if share <= NOISE_SHARE:
+            left = _unpredicted(problem, steps, chosen)
+            if seconds > horizon or not ((left > _PREDICTABLE) & (left > lasting() / _PREDICTABLE)).any():
+                break
         labels = windowed(problem, steps, seconds)
         counts = np.bincount(labels.region, minlength=len(plenty))
         fewest = _AMPLE if share <= 2 * NOISE_SHARE else _FEWEST
-        if share <= NOISE_SHARE or len(labels) < fewest or (counts[plenty] < _FEWEST_PER_REGION).any():
+        if len(labels) < fewest or (counts[plenty] < _FEWEST_PER_REGION).any():
             break
         chosen, share = seconds, noise_share(labels, label_noise(steps, jitter, seconds))[:channels].max()
     return chosen
+
+
+def horizon_of(problem: Problem, steps: Steps) -> float:
+    """The seconds in which the model takes the learned quantities across their logged spread, as a stop does."""
+    some = steps.labels[evenly(len(steps.labels), _MOST_JUDGED)]
+    longest = float(steps.duration.sum()) / _FEWEST
+    values = problem.evaluator([channel.value for channel in problem.channels])(some.x)
+    rates, spreads = (
+        rms(some.nominal[:, : len(problem.channels)]),
+        rms(values - values.sum(axis=0) / max(len(some), 1)),
+    )
+    return (
+        float(np.median(np.minimum(spreads, longest * rates)[rates > 0] / rates[rates > 0]))
+        if rates.any()
+        else 0.0
+    )
+
+
+def _unpredicted(problem: Problem, steps: Steps, seconds: float) -> Array:
+    """By channel, the share of held-out labels that a rough model of the states and the recent inputs leaves."""
+    source, channels = steps.labels, len(problem.channels)
+    rows = max(steps.windows(seconds), key=len, default=np.empty((0, 1), dtype=np.intp))
+    rows = rows[evenly(len(rows), min(_MOST_JUDGED, _MOST_JUDGED * _FEWEST**2 // rows.shape[1]))]
+    weights = hann(rows.shape[1]) / hann(rows.shape[1]).sum()
+    u, x = source.u[rows], source.x[:, : len(problem.states)][rows]
+    earlier = (source.u[np.maximum(rows - 4**power, 0)] for power in range(3))
+    parts = (source.residual[:, :channels][rows], source.nominal[:, :channels][rows], x, u, u**2, *earlier)
+    labels, *regressors = (np.einsum("k,wkj->wj", weights, part) for part in parts)
+    design, error = np.hstack([np.ones((len(rows), 1)), *regressors]), np.zeros_like(labels)
+    design /= np.maximum(rms(design), np.finfo(float).tiny)
+    region, fold = source.region[rows[:, 0]], folds(source.run[rows[:, 0]])
+    for own, left_out in itertools.product(np.unique(region), np.unique(fold)):
+        tested, known = (region == own) & (fold == left_out), (region == own) & (fold != left_out)
+        error[tested] = (
+            labels[tested] - design[tested] @ np.linalg.lstsq(design[known], labels[known], 1e-6)[0]
+        )
+    return np.asarray(
+        rms(error) / np.maximum(np.maximum(rms(labels), 0.1 * rms(regressors[0])), np.finfo(float).tiny)
+    )
 
 
 def noise_share(labels: Labels, noise: Array) -> Array:
