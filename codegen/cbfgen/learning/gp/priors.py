@@ -33,9 +33,9 @@ _LEAST_CHANGE = 0.005
 _MOST_CHANGE = 1.0
 # Inputs one local standard deviation from their usual values add this share of the noise's variance,
 _INPUT_DOUBT = 0.25
-# and where an input did not vary, two deviations of its gain reach the model's. One is between these shares of its
-# size, so that its sign is kept. That size is at least this share of the strongest input's effect.
-_GAIN_DOUBTS, _LEAST_GAIN = (0.15, 0.4), 0.1
+# and where an input did not vary, its gain is in doubt by this share, or as far as the model's. A weak input counts as
+# that share of the strongest one's effect.
+_GAIN_DOUBT, _LEAST_GAIN = 0.15, 0.1
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,10 @@ def doubt(
     learned = posterior.mean(posterior.points[some])
     effects = (rms(nominal + learned) * sizes)[1:]
     gains = np.maximum(effects, _LEAST_GAIN * effects.max()) / sizes[1:]
-    unseen = np.clip(np.abs(learned[:, 1:]).max(axis=0) / 2, *np.outer(_GAIN_DOUBTS, gains))
+    gain, stated = np.abs(nominal + learned)[:, 1:], np.abs(nominal[:, 1:])
+    # A band of two deviations then reaches half as far again as the model's gain, but a weak gain keeps its sign.
+    to_nominal = np.minimum(0.75 * np.abs(learned[:, 1:]), gain / np.where(gain > stated, 2, 3))
+    unseen = np.maximum(to_nominal.max(axis=0), _GAIN_DOUBT * gains)
     noise, size = posterior.kernel.noise, float(np.mean(posterior.labels**2))
     is_calibrated = problem.learning.beta == "calibrated"
     return Doubt(

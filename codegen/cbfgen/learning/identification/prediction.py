@@ -101,12 +101,14 @@ def predicted(equation: Equation, steps: int, start: Array, deviations: Array) -
 
 
 def is_better(errors: Array, others: Array) -> bool:
-    """Whether `errors` are smaller than `others` beyond chance, by Diebold and Mariano's test. Rows are times."""
-    scale = np.square(errors).sum(axis=0) + np.square(others).sum(axis=0) + np.finfo(float).tiny
-    gains = ((others**2 - errors**2) / scale).reshape(len(errors), -1).sum(axis=1)
-    # The test is weak where a few transients make the difference, however large that is.
-    is_far_better = rms(errors.ravel()) < rms(others.ravel()) / CLEAR
-    return bool(is_far_better or gains.sum() > CLEAR * np.sqrt(len(gains)) * gains.std())
+    """Whether `errors` are smaller than `others` beyond chance, by Diebold and Mariano's test. Rows are times.
+
+    Errors beyond about three deviations count by their logarithm, so that no glitch or transient decides.
+    """
+    knee = 2 * CLEAR * np.median(errors**2 + others**2, axis=0) + _ROUNDING * np.mean(others**2, axis=0)
+    losses = (np.log(knee + np.finfo(float).tiny + one**2) for one in (others, errors))
+    gains = np.subtract(*losses).reshape(len(errors), -1).sum(axis=1)
+    return bool(gains.sum() > CLEAR * np.sqrt(len(gains)) * gains.std())
 
 
 def mean_ahead(values: Array, steps: int) -> Array:
