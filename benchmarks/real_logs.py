@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import cbfgen
-from cbfgen.learning.actuator import acting_runs
+from cbfgen.fitting.prepared import prepared_as_before
 from cbfgen.learning.labels.labels import one_step, rms, windowed
 from cbfgen.logs.reading import read_runs
 from cbfgen.problem.barriers.certificates import Channel
@@ -48,10 +48,10 @@ def judged(model, test, window, until):
     problem, (barrier,) = model.problem, model.problem.barriers
     runs = [first_seconds(run, until) for run in read_runs(problem, test)]
     quantity = [Channel(barrier.name, barrier.top, barrier.derivative, ())]
-    stated, labels = (
-        windowed(problem, one_step(problem, own, quantity), window)
-        for own in (runs, acting_runs(problem, runs, model.actuators))
-    )
+    labels = windowed(problem, one_step(problem, prepared_as_before(model, runs), quantity), window)
+    plain = cbfgen.fit(problem.definition).problem
+    quantity = [Channel(barrier.name, barrier.top, plain.barriers[0].derivative, ())]
+    stated = windowed(plain, one_step(plain, runs, quantity), window)
     nominal = problem.evaluator(barrier.nominal)(labels.x)
     cones = [found[barrier.name] for found in cbfgen.Reference(model).cones_at(labels.x)]
     learned = np.array([(cone.mean - own) @ y for cone, own, y in zip(cones, nominal, labels.y, strict=True)])

@@ -31,6 +31,19 @@ def held(seconds, size, hold, seed=0):
     return size * signs[(np.arange(round(seconds / DT)) * DT / hold + 1e-9).astype(int)]
 
 
+def harmonics(seconds, dt, seed=0):
+    """Time, and a smooth place, speed and acceleration."""
+    random, time = np.random.default_rng(seed), np.arange(0, seconds, dt)
+    paces = 2 * np.pi * np.arange(1, 13) / 25
+    angles, sizes = np.outer(time, paces) + random.uniform(0, 7, 12), random.uniform(0.1, 0.3, 12) / paces
+    return (
+        time,
+        np.sin(angles) @ sizes,
+        np.cos(angles) @ (sizes * paces),
+        -np.sin(angles) @ (sizes * paces**2),
+    )
+
+
 def cart_log(
     added, *, target=0.5, gust=0.0, force=lambda x: 0.0, stop=np.inf, bounce=0.0, slew=np.inf, seed=0
 ):

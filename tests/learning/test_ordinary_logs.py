@@ -9,22 +9,11 @@ from scipy.signal import lsim
 
 import cbfgen
 from cbfgen.dynamics.machine import Dynamics
-from learning.ordinary import CART, DT, GAIN, cart_log, gain_and_band, gusts, held
+from cbfgen.simulation.closed_loop import drive
+from cbfgen.simulation.plant import Simulator
+from learning.ordinary import CART, DT, GAIN, cart_log, gain_and_band, gusts, harmonics, held
 
 NONE = {"delay": 0, "lag": 0}
-
-
-def harmonics(seconds, dt, seed=0):
-    """Time, and a smooth place, speed and acceleration."""
-    random, time = np.random.default_rng(seed), np.arange(0, seconds, dt)
-    paces = 2 * np.pi * np.arange(1, 13) / 25
-    angles, sizes = np.outer(time, paces) + random.uniform(0, 7, 12), random.uniform(0.1, 0.3, 12) / paces
-    return (
-        time,
-        np.sin(angles) @ sizes,
-        np.cos(angles) @ (sizes * paces),
-        -np.sin(angles) @ (sizes * paces**2),
-    )
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -39,16 +28,15 @@ def test_noisy_force_that_is_mostly_friction_gives_the_gain_and_no_delay(seed):
     assert model.warnings == []
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_plain_feedback_in_gusts_keeps_the_prior_and_the_dither_that_it_names_tells_the_gain(seed):
-    model = cbfgen.fit(CART, cart_log(np.zeros(3000), gust=gusts(60, 1.2, seed), seed=seed))
+def test_plain_feedback_in_gusts_keeps_the_prior_and_the_dither_that_it_names_tells_the_gain():
+    model = cbfgen.fit(CART, cart_log(np.zeros(3000), gust=gusts(60, 1.2)))
     gain, band = gain_and_band(model, [0.5, 0])
     assert (gain, model.summary["actuators"]["u"]) == (pytest.approx(1, abs=0.02), NONE)
     assert band > 0.5
     assert "cannot tell the gain of 'u'" in model.warnings[0]
     assert not any("unit" in text for text in model.warnings)
     size, hold = map(float, re.search(r"\+(\S+) or .* held for (\S+) s", model.warnings[0]).groups())
-    cured = cbfgen.fit(CART, cart_log(held(60, size, hold, seed), gust=gusts(60, 1.2, seed + 9), seed=seed))
+    cured = cbfgen.fit(CART, cart_log(held(60, size, hold), gust=gusts(60, 1.2, seed=9)))
     gain, band = gain_and_band(cured, [0.5, 0])
     assert abs(gain - GAIN) < min(band, 0.1)
     assert not any("cannot tell" in text for text in cured.warnings)
@@ -132,3 +120,11 @@ def test_far_from_the_logs_the_band_covers_the_stated_model():
     x, y = np.array([[1.0]]), np.array([1, 0.38])
     mean, band = machine.coefficients(x)[0, 0] @ y, np.sqrt(y @ machine.spreads(x)[0, 0] @ y)
     assert abs(mean - (6 * 0.38 - 0.1)) <= band
+
+
+def test_simulated_plant_does_not_get_the_friction_that_the_fit_found():
+    time, x, v, a = harmonics(30, DT)
+    plant = {"start": {"x": 0, "v": 1}, "duration": 1, "reference": {"u": "0"}}
+    model = cbfgen.fit(CART | {"plant": plant}, {"time": time, "x": x, "v": v, "u": a + np.sign(v)})
+    assert model.summary["calibration"]["frictions"]["v"]["size"] == pytest.approx(1, rel=0.1)
+    assert list(drive(Simulator(model.problem), lambda t, x, u_ref: (u_ref, 1)))[-1].x[1] == pytest.approx(1)

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import cbfgen
 from cbfgen.logs.reading import read_runs
+from cbfgen.reporting.accuracy import accuracy
 from cbfgen.reporting.new_logs import judge
 from support import compiled
 
@@ -107,3 +109,27 @@ def test_the_car_has_not_drifted_unless_it_is_made_heavier(measured):
     assert not any(drifts(model, [path]) for path in paths)
     clock = "elapsed time sensors"
     assert drifts(model, [log.assign(**{clock: 1.3 * log[clock]}) for log in map(pd.read_csv, paths)])
+
+
+def test_a_flight_that_was_left_out_is_covered_by_a_model_of_whole_files(data_dir):
+    lean = {"ax": "pitch", "ay": "roll"}
+    columns = {name: f"-9.81*tan(deg2rad(pid_controller_{angle}))" for name, angle in lean.items()}
+    columns["thrust"] = f"({' + '.join(f'motor_motor_m{k}' for k in range(1, 5))}) / 4 / 65535"
+    places, speeds = ["px", "py", "pz"], ["vx", "vy", "vz"]
+    problem = {
+        "name": "crazyflie",
+        "dt": 0.01,
+        "states": {name: [-2.5, 2.5] for name in places + speeds},
+        "inputs": {"ax": [-5, 5], "ay": [-5, 5], "thrust": [0, 1]},
+        "dynamics": dict(zip(places + speeds, [*speeds, "ax", "ay", "9.81*(thrust/0.8 - 1)"], strict=True)),
+        "barriers": {"fence": {"h": "2 - px", "rate": 2}},
+        "online": {},
+        "log": {"columns": columns},
+    }
+    *flights, held_out = sorted((data_dir / "crazyflie").glob("*.csv"))
+    model = cbfgen.fit(problem, flights)
+    assert sum('keep = "pz > 0.1' in text for text in model.warnings) == 1
+    assert all(0.03 < sum(one.values()) < 0.15 for one in model.summary["actuators"].values())
+    judgement = judge(model, read_runs(model.problem, [held_out]))
+    assert judgement.could_show_drift and not judgement.drifts
+    assert min(accuracy(judgement.errors, channel)["coverage"] for channel in range(3)) >= 0.9

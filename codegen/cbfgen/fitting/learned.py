@@ -16,7 +16,7 @@ from cbfgen.errors import LogError, ModelError
 from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.contacts import contact_findings
 from cbfgen.fitting.findings.diagnostics import diagnose, unexplained
-from cbfgen.fitting.findings.gains import gain_signs, untold_findings, untold_gains
+from cbfgen.fitting.findings.gains import gain_signs, odd_commands, untold_findings, untold_gains
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
 from cbfgen.fitting.findings.sensor_faults import sensor_faults, unlearned_outputs
@@ -78,7 +78,7 @@ def with_learned(model: Model, logs: Prepared, earlier: Model | None) -> Model:
     (problem, regions, at_best), checked = _learned(problem, logs, labels, found, sizes, starts)
     noise = {state.name: float(own) for state, own in zip(problem.states, found.sensor_noise, strict=True)}
     model = replace(model, problem=problem, input_sizes=sizes, regions=regions, noise=noise)
-    findings = _findings(replace(model, regions=at_best), runs, found, checked)
+    findings = _findings(replace(model, regions=at_best), logs, found, checked)
     if logs.recovery and problem.sensors:
         learned, nominal = Dynamics(model), Dynamics(logs.recovery.problem)
         evidence = logs.recovery.evidence(lambda x, u: learned.mean(x, u) - nominal.mean(x, u))
@@ -126,14 +126,18 @@ def _misses_slow_actuator(problem: Problem, actuators: Mapping[str, Actuator]) -
 
 
 def _findings(
-    model: Model, runs: Sequence[Run], found: _Labelled, checked: Mapping[Place, Checked]
+    model: Model, logs: Prepared, found: _Labelled, checked: Mapping[Place, Checked]
 ) -> list[Finding]:
     """Warnings about the logs, and about how the model fits them."""
+    runs = logs.runs
     findings = [noted(text, run.source) for run in runs for text in run.warnings]
     findings += contact_findings(runs)
     diagnosed = diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
-    if faults := list(sensor_faults(model.problem, runs)):
-        # Such a sensor makes a right model look wrong.
+    if faults := [
+        *sensor_faults(model.problem, runs),
+        *odd_commands(model.problem, logs.identified.odd_factors),
+    ]:
+        # Such a sensor or column makes a right model look wrong.
         return [*findings, *faults, *(one for one in diagnosed if not one.place.startswith("dynamics"))]
     untold = untold_gains(model, checked)
     findings += [

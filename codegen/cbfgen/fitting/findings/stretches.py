@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.findings import Finding, Severity
-from cbfgen.learning.labels.labels import rms
+from cbfgen.learning.labels.labels import is_turning, rms
 from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run
 
@@ -33,6 +33,7 @@ def unexplained_stretches(model: Model, runs: Sequence[Run]) -> Iterator[Finding
     )
     order = np.lexsort((time, run))
     run, time, (is_odd, errors) = run[order], time[order], _odd_labels(model, order)
+    is_odd &= ~is_turning(model.problem, x)[order]
     points = np.hstack([model.problem.evaluator(list(model.problem.coordinates))(x), u])[order]
     points /= np.maximum(points.std(axis=0), np.finfo(float).tiny)
     for index in np.unique(run[is_odd]):

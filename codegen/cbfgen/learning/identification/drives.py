@@ -38,6 +38,14 @@ class Calibrated:
     """The deviation of each joint's gains, as a share of them."""
 
 
+@dataclass(frozen=True)
+class Contradicted:
+    """Some commands have the wrong sign or unit, which no drive explains."""
+
+    factors: dict[int, float]
+    """By joint, the logged command over what its links need."""
+
+
 class _Estimate(NamedTuple):
     drives: Array
     """Shape (J, 5)."""
@@ -45,11 +53,10 @@ class _Estimate(NamedTuple):
     """The entries of every link's T, with the diagonal's logarithms. Zero is the URDF."""
 
 
-def calibrated(fit: InverseFit, responses: Sequence[Response]) -> Calibrated | None:
-    """None where a command has the wrong sign or unit, which no drive explains."""
+def calibrated(fit: InverseFit, responses: Sequence[Response]) -> Calibrated | Contradicted:
     model = _Model(fit, np.array([fit.torques(joint, responses[joint]) for joint in range(len(fit.speeds))]))
-    if model.is_contradicted():
-        return None
+    if factors := model.odd_factors():
+        return Contradicted(factors)
     everywhere = fit.is_moving
     half = everywhere & (np.arange(everywhere.shape[1]) * BLOCKS // everywhere.shape[1] % 2 == 0)
     is_free = model.doubts(model.fitted(everywhere, np.ones(len(half), bool), has_links=True)) < NOMINAL_ERROR
@@ -98,9 +105,9 @@ class _Model:
             found.append(rms(errors[rows]) / (np.sqrt(LABELS_WORTH) * free) if free else np.inf)
         return np.array(found)
 
-    def is_contradicted(self) -> bool:
-        """Whether some command clearly goes against what the stated links need, or is of another magnitude."""
-        fit = self.fit
+    def odd_factors(self) -> dict[int, float]:
+        """Of the commands that clearly go against what the stated links need, or are far too small for it."""
+        fit, found = self.fit, {}
         for joint, needed in enumerate(fit.links @ self.links(self.stated.shapes)[0].full().ravel()):
             rows = fit.is_moving[joint]
             if rows.sum() > BLOCKS:
@@ -109,8 +116,8 @@ class _Model:
                 ).T
                 is_clear = (own @ torque) ** 2 > (own @ own) * (torque @ torque) / 2
                 if is_clear and own @ torque < (own @ own) / PLAUSIBLE_GAIN:
-                    return True
-        return False
+                    found[joint] = float(own @ torque / (own @ own))
+        return found
 
     def fitted(self, rows: Mask, is_free: Mask, has_links: bool) -> _Estimate:
         """The most likely parameters on these windows. A joint that is not free keeps its rotor and its gain."""

@@ -64,7 +64,7 @@ def find_frictions(problem: Problem, runs: Sequence[Run]) -> Frictions:
 
 def with_turns_left_out(problem: Problem, frictions: dict[str, Friction]) -> Problem:
     """Its dynamics stay as they are, and only its labels go by these frictions."""
-    return replace(problem, calibration=Calibration(frictions=frictions))
+    return replace(problem, calibration=Calibration(frictions=frictions)) if frictions else problem
 
 
 def friction_width(speed: Variable, deceleration: float, dt: float) -> float:

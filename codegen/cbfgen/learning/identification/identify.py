@@ -32,13 +32,16 @@ class Identified:
     joints: Calibrated | None = None
     """Of a robot with torque inputs."""
     is_stuck: bool = False
+    """Whether friction held the machine nearly all the time."""
+    odd_factors: dict[int, float] = field(default_factory=dict)
+    """By joint, a command of the wrong sign or unit over what its links need."""
 
 
 def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
     if not runs:
         return Identified(stated_actuators(problem), np.zeros(len(problem.inputs)))
     commands = Commands(problem, excerpt(runs))
-    responses, joints = _of_joints(commands)
+    responses, joints, odd_factors = _of_joints(commands)
     others = range(len(joints.doubts) if joints else 0, len(problem.inputs))
     responses = as_measured(commands, responses, others)
     frictions = _frictions(problem, commands.acting_runs(responses))
@@ -59,7 +62,7 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
         noise[index] *= source == Source.MEASURED
         if response.delay < 0 or source == Source.UNLIMITED:
             sources[variable.name] = Source.SAMPLED if response.delay < 0 else source
-    return Identified(actuators, noise, sources, acting, calibration, joints, frictions.is_stuck)
+    return Identified(actuators, noise, sources, acting, calibration, joints, frictions.is_stuck, odd_factors)
 
 
 def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
@@ -69,11 +72,15 @@ def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
     return find_frictions(problem, acting)
 
 
-def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None]:
+def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None, dict[int, float]]:
     problem, stated = commands.problem, stated_responses(commands.problem)
-    if has_torques(problem) and not problem.learning.is_kernel_only and (fit := InverseFit(commands)).groups:
-        among = range(len(problem.joints))
-        responses = best_responses(fit, as_measured(commands, stated, among), among)
-        if joints := calibrated(fit, responses):
-            return responses, joints
-    return stated, None
+    if (
+        not has_torques(problem)
+        or problem.learning.is_kernel_only
+        or not (fit := InverseFit(commands)).groups
+    ):
+        return stated, None, {}
+    among = range(len(problem.joints))
+    responses = best_responses(fit, as_measured(commands, stated, among), among)
+    found = calibrated(fit, responses)
+    return (responses, found, {}) if isinstance(found, Calibrated) else (stated, None, found.factors)

@@ -70,10 +70,9 @@ class InverseFit:
         )
         self.links, self.damping, self.inertias = _rigid_terms(self.robot, q, v, a)
         self.drives = np.stack([a, v, sign, np.ones_like(a)], axis=2)
-        # Real friction turns a little before or after the speed does, which must not pass for a delay.
-        self._turning = np.einsum("k,wkj->jw", np.gradient(self.weights), signs[rows])
-        # A joint that stands still is held by any torque within its friction.
-        self.is_moving = np.einsum("k,wkj->jw", self.weights, np.abs(signs)[rows]) > 1 / 2
+        # A joint that stands still is held by any torque within its friction, and where it turns, the friction's own
+        # timing would pass for a delay.
+        self.is_moving = np.abs(sign) > 1 - 2 * IMMATERIAL
         self.groups = self._groups(steps.labels.region[rows[:, 0]])
         self._bases = [[self._basis(joint, group) for group in self.groups] for joint in range(count)]
         self._known_errors = cache(self._errors)
@@ -115,7 +114,7 @@ class InverseFit:
         return [own for one in np.unique(pooled) if len(own := np.flatnonzero(pooled == one)) >= fewest]
 
     def _basis(self, joint: int, group: Indices) -> Array:
-        columns = np.column_stack([self.links[joint], self.drives[joint], self._turning[joint]])
+        columns = np.hstack([self.links[joint], self.drives[joint]])
         columns = columns[group[self.is_moving[joint, group]]]
         sizes = rms(columns)
         matters = sizes > 1e-9 * sizes.max(initial=0)

@@ -249,6 +249,14 @@ def _step_tests(
     return region, tests
 
 
+def is_turning(problem: Problem, x: Array) -> Mask:
+    """Whether some speed with dry friction is near zero."""
+    drives, frictions = problem.calibration.get("drives", {}), problem.calibration.get("frictions", {})
+    widths = [frictions[one.name]["width"] if one.name in frictions else 0 for one in problem.variables]
+    widths[len(drives) : 2 * len(drives)] = [drive["width"] for drive in drives.values()]
+    return np.asarray((np.abs(x) < _FRICTION_WIDTHS * np.array(widths)).any(axis=1))
+
+
 def _is_in_contact(run: Run, is_impact: bool) -> Mask:
     found = np.zeros(len(run.connected), dtype=bool)
     for contact in (one for one in run.contacts if one.is_impact == is_impact):
