@@ -239,11 +239,9 @@ def _step_tests(
         "sliding along a border": ~_is_sliding(problem, before, move * is_whole[:, None], ~stays & is_whole),
         "undefined": np.isfinite(residual).all(axis=1),
     }
-    if frictions := problem.calibration.get("frictions"):
-        widths = [frictions[one.name]["width"] if one.name in frictions else 0 for one in problem.variables]
-        tests["where dry friction turns"] = (np.abs(before) >= _FRICTION_WIDTHS * np.array(widths)).all(
-            axis=1
-        )
+    # Of a robot's many joints one is turning for much of the time, so those steps stay, and are in the band.
+    if "frictions" in problem.calibration:
+        tests["where dry friction turns"] = ~is_turning(problem, before)
     if problem.constraints.stated:
         tests["breaking a constraint"] = ~breaks_constraint(problem, before, run.u[:-1])
     return region, tests
