@@ -2,7 +2,8 @@
 
     python benchmarks/ordinary_logs.py [PLANTS] [--first SEED] [--tuning] [--each]
 
-The method was tuned on the seeds below 1,000 of carts and tanks, which --tuning takes alone.
+The method was tuned on the seeds below 1,000 of carts and tanks, which --tuning takes alone, and mended on nine plants
+of the seeds up to 1,200.
 """
 
 import argparse
@@ -56,7 +57,7 @@ def tabulate(title, results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plants", type=int, nargs="?", default=200)
-    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--tuning", action="store_true")
     parser.add_argument("--each", action="store_true", help="print every plant")
     options = parser.parse_args()

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from cbfgen.arrays import Array, Mask
-from cbfgen.learning.gp.beta import folds
 from cbfgen.learning.gp.priors import input_sizes
+from cbfgen.learning.labels.held_out import MATERIAL, MOST_JUDGED, held_out_misses, linear_design
 from cbfgen.learning.labels.labels import Labels, rms
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.algebra.graph import symbols_in
@@ -27,8 +27,6 @@ _ABOVE_NOISE, _SIGNIFICANT = 2.0, 2.0
 _ENOUGH_LABELS, _EXCITED = 40, 0.1
 # Differences of stored numbers err by this share of their size.
 _STORAGE_ERROR = 1e-7
-# A position becomes a feature if it brings a channel's held-out squared error, on this many labels, below this share.
-_MOST_LABELS, _POSE_MATTERS = 4000, 0.9
 
 
 def learning_states(problem: Problem, names: Collection[str], features: Collection[str] | None) -> Problem:
@@ -43,35 +41,27 @@ def with_poses(problem: Problem, labels: Labels) -> Problem:
 
     The default leaves out what only the certificates use. A rough model may not use the machine's own pose either.
     """
+    labels = labels[np.bincount(labels.region)[labels.region] >= _ENOUGH_LABELS]
+    labels = labels[evenly(len(labels), MOST_JUDGED * len(problem.regions.names))]
     features, learned = problem.channels[0].features, [channel.name for channel in problem.channels]
     moving = {state.symbol for state in problem.states if state.name in learned}
     used = [problem.variables.index(feature) for feature in features]
     plain = np.hstack([labels.x[:, used], labels.u])
-    before = _held_out_error(problem, labels, plain)
+    before = _held_out_error(labels, plain)
     names = [feature.name for feature in features]
     for index, (state, row) in enumerate(zip(problem.states, problem.dynamics, strict=True)):
         if state not in features and symbols_in(row) & moving:
             place = 2 * (labels.x[:, index] - state.low) / state.span - 1
             shapes = [np.cos(np.pi * place), np.sin(np.pi * place)] if state.periodic else [place, place**2]
             richer = np.hstack([plain, *(shape[:, None] * labels.y for shape in shapes)])
-            if (_held_out_error(problem, labels, richer) < _POSE_MATTERS * before).any():
+            if (_held_out_error(labels, richer) < (1 - MATERIAL) * before).any():
                 names.append(state.name)
     return learning_states(problem, learned, names)
 
 
-def _held_out_error(problem: Problem, labels: Labels, regressors: Array) -> Array:
-    """For each channel, the squared error of a linear model in each region, on folds that it was not fitted to."""
-    total = np.zeros(labels.residual.shape[1])
-    for region in range(len(problem.regions.names)):
-        rows = np.flatnonzero(labels.region == region)
-        rows = rows[evenly(len(rows), _MOST_LABELS)]
-        if len(rows) >= _ENOUGH_LABELS:
-            design, values, fold = _design(regressors[rows]), labels.residual[rows], folds(labels.run[rows])
-            for out in (fold == number for number in np.unique(fold)):
-                gram = design[~out].T @ design[~out] + np.eye(design.shape[1])
-                weights = np.linalg.solve(gram, design[~out].T @ values[~out])
-                total += np.square(values[out] - design[out] @ weights).sum(axis=0)
-    return total
+def _held_out_error(labels: Labels, regressors: Array) -> Array:
+    """The squared error of each channel."""
+    return np.square(held_out_misses(regressors, labels.residual, labels.region, labels.run)).sum(axis=0)
 
 
 def wrong_states(problem: Problem, labels: Labels, noise: Array, period: float) -> list[str]:
@@ -115,11 +105,5 @@ def _has_error(labels: Labels, residual: Array, noise: Array, material: Array, i
 
 def _fitted(regressors: Array, values: Array) -> Array:
     """The least-squares fit of `values` by a constant and the regressors."""
-    design = _design(regressors)
+    design = linear_design(regressors)
     return design @ np.linalg.lstsq(design, values, rcond=1e-9)[0]
-
-
-def _design(regressors: Array) -> Array:
-    spread = regressors.std(axis=0)
-    centred = (regressors - regressors.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    return np.column_stack([np.ones(len(regressors)), centred])

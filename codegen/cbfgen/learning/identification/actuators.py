@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 from cbfgen.learning.actuator import Response, Source
 from cbfgen.learning.identification.commands import Commands
-from cbfgen.learning.identification.prediction import CLEAR, MATERIAL
+from cbfgen.learning.identification.prediction import CLEAR
 from cbfgen.learning.identification.responses import Fit, Search
+from cbfgen.learning.labels.held_out import MATERIAL
 
 
 def best_responses(fit: Fit, responses: Sequence[Response], among: Sequence[int]) -> Sequence[Response]:

@@ -19,7 +19,8 @@ from cbfgen.learning.gp.regression import IMMATERIAL
 from cbfgen.learning.identification.friction import friction_width
 from cbfgen.learning.identification.gains import LABELS_WORTH, PLAUSIBLE_GAIN
 from cbfgen.learning.identification.inverse_fit import DRY, OFFSET, ROTOR, VISCOUS, InverseFit
-from cbfgen.learning.identification.prediction import BLOCKS, MATERIAL, apart_from
+from cbfgen.learning.identification.prediction import BLOCKS, apart_from
+from cbfgen.learning.labels.held_out import MATERIAL
 from cbfgen.learning.labels.labels import rms
 from cbfgen.problem.calibration import Calibration, Drive
 from cbfgen.problem.robot.rigid_bodies import Robot

@@ -13,13 +13,13 @@ from cbfgen.learning.identification.forward_fit import quiet_windows
 from cbfgen.learning.identification.gains import told_gains
 from cbfgen.learning.identification.prediction import (
     BLOCKS,
-    MATERIAL,
     STEPS_AHEAD,
     Equation,
     apart_from,
     is_better,
     mean_ahead,
 )
+from cbfgen.learning.labels.held_out import MATERIAL
 from cbfgen.learning.labels.labels import rms
 from cbfgen.logs.run import Run
 from cbfgen.problem.calibration import FRICTION_WIDTH, Calibration, Friction

@@ -13,7 +13,9 @@ import numpy as np
 from cbfgen.arrays import Array, Mask
 from cbfgen.learning.explicit_features import NOMINAL_ERROR
 from cbfgen.learning.identification.prediction import (
+    BLOCKS,
     CLEAR,
+    STEPS_AHEAD,
     Equation,
     Evidence,
     apart_from,
@@ -52,7 +54,11 @@ class Gains:
 def told_gains(equation: Equation, window: int, steps: int, is_stuck: bool = False) -> Gains:
     """Labels last `window` steps, and predictions so many `steps`."""
     prior, free, start = _begun(equation, window)
-    evidence = predicted(equation, steps, start, np.hypot(prior, start)).evidence.ignoring(equation.is_tied)
+    near, far = (
+        predicted(equation, ahead, start, np.hypot(prior, start)).evidence.ignoring(equation.is_tied)
+        for ahead in (steps, max(min(STEPS_AHEAD * steps, len(equation.residual) // BLOCKS), steps))
+    )
+    evidence = _as_far_as_they_agree(near, far, np.hypot(prior, start))
     errors, deviations = _combined(free.T @ free / len(free), prior, evidence)
 
     is_told = (deviations < UNTOLD * np.maximum(np.abs(1 + errors), 1)) & (not is_stuck)
@@ -67,6 +73,16 @@ def news_of(equation: Equation, window: int, steps: int) -> Array:
     """What the best gains leave unpredicted."""
     prior, _, start = _begun(equation, window)
     return predicted(equation, steps, start, np.hypot(prior, start)).news
+
+
+def _as_far_as_they_agree(near: Evidence, far: Evidence, prior: Array) -> Evidence:
+    """A gain is the same however far ahead one looks. A missed delay, or noise left in the input, makes it differ."""
+    precision = np.diag((CLEAR * prior) ** -2.0)
+    covariances = [np.linalg.inv(one.information + precision) for one in (near, far)]
+    apart = covariances[0] @ near.score - covariances[1] @ far.score
+    unexplained = np.maximum(apart**2 - np.diag(covariances[0] + covariances[1]), 0)
+    blur = np.eye(len(prior)) + near.information * unexplained
+    return Evidence(np.linalg.solve(blur, near.information), np.linalg.solve(blur, near.score))
 
 
 def _begun(equation: Equation, window: int) -> tuple[Array, Array, Array]:

@@ -40,9 +40,9 @@ def denoised(problem: Problem, runs: Sequence[Run]) -> tuple[list[Run], Array]:
     known = present.shape[1] + x.shape[1] * past_of(x[:, 0]).shape[1]
     if not noise.any() or len(x) < BLOCKS * known:
         return list(runs), 0 * noise
-    rest = apart_from(np.hstack([present, *map(past_of, (x - x.mean(axis=0)).T)]), u)
-    removed = np.column_stack([own - _wiener(own, size) for own, size in zip(rest.T, noise, strict=True)])
-    parts = np.split(removed * (noise > 0), np.cumsum([len(run.time) for run in runs[:-1]]))
+    states = dct(np.hstack([present, *map(past_of, (x - x.mean(axis=0)).T)]), norm="ortho", axis=0)
+    removed = np.column_stack([_noise_in(own, states, size) for own, size in zip(u.T, noise, strict=True)])
+    parts = np.split(removed, np.cumsum([len(run.time) for run in runs[:-1]]))
     return [replace(run, u=run.u - part) for run, part in zip(runs, parts, strict=True)], noise
 
 
@@ -60,9 +60,19 @@ def _white_part(values: Array) -> Array:
     )
 
 
-def _wiener(values: Array, noise: float) -> Array:
-    lines = dct(values, norm="ortho")
-    spectrum = np.maximum(uniform_filter1d(lines**2, _LINES), np.finfo(float).tiny)
+def _noise_in(u: Array, states: Array, noise: float) -> Array:
+    """`states` are the spectral lines of what feedback may use.
+
+    The feedback is fitted where the rest is quiet. Elsewhere the states follow the excitation, as if they caused it.
+    """
+    if not noise:
+        return 0 * u
+    rest = lines = dct(u, norm="ortho")
+    for _ in range(2):
+        weights = np.maximum(uniform_filter1d(rest**2, _LINES), noise**2)[:, None] ** -0.5
+        rest = (apart_from(weights * states, weights * lines[:, None]) / weights)[:, 0]
+    spectrum = np.maximum(uniform_filter1d(rest**2, _LINES), np.finfo(float).tiny)
     floor = min(noise**2, float(np.median(spectrum[len(spectrum) // 2 :])))
-    passed = np.where(spectrum > _STILL_NOISE * floor, 1 - floor / spectrum, 0)
-    return np.asarray(idct(passed * lines, norm="ortho"))
+    return np.asarray(
+        idct(np.where(spectrum > _STILL_NOISE * floor, floor / spectrum, 1) * rest, norm="ortho")
+    )

@@ -26,8 +26,6 @@ STEPS_AHEAD = 4
 _ROUNDS = 6
 CLEAR = 3
 """Standard errors. Chance passes three once in 700 times."""
-MATERIAL = 0.1
-"""A richer model must remove this share of a squared error, since a long log makes any trifle significant."""
 _ROUNDING = 1e-12
 
 

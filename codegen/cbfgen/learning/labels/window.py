@@ -4,13 +4,12 @@ White sensor noise is known beforehand, and must be small beside the residual. V
 in held-out errors, which a longer window averages away. What lasts for the horizon stays, and is in the band.
 """
 
-import itertools
 from functools import cache
 
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.gp.beta import folds
+from cbfgen.learning.labels.held_out import MOST_JUDGED, held_out_misses
 from cbfgen.learning.labels.labels import Labels, Steps, hann, rms, windowed
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
 from cbfgen.learning.labels.selection import evenly
@@ -24,7 +23,6 @@ _FEWEST = 40
 _AMPLE = 100
 # Labels are predictable if no more than this share of them is left, or than twice what is left over the horizon.
 _PREDICTABLE = 0.5
-_MOST_JUDGED = 500
 
 
 def choose_window(problem: Problem, steps: Steps) -> float:
@@ -52,7 +50,7 @@ def choose_window(problem: Problem, steps: Steps) -> float:
 
 def horizon_of(problem: Problem, steps: Steps) -> float:
     """The seconds in which the model takes the learned quantities across their logged spread, as a stop does."""
-    some = steps.labels[evenly(len(steps.labels), _MOST_JUDGED)]
+    some = steps.labels[evenly(len(steps.labels), MOST_JUDGED)]
     longest = float(steps.duration.sum()) / _FEWEST
     values = problem.evaluator([channel.value for channel in problem.channels])(some.x)
     rates, spreads = (
@@ -70,26 +68,21 @@ def _unpredicted(problem: Problem, steps: Steps, seconds: float) -> Array:
     """By channel, the share of held-out labels that a rough model of the states and the recent inputs leaves."""
     source, channels = steps.labels, len(problem.channels)
     rows = max(steps.windows(seconds), key=len, default=np.empty((0, 1), dtype=np.intp))
-    rows = rows[evenly(len(rows), min(_MOST_JUDGED, _MOST_JUDGED * _FEWEST**2 // rows.shape[1]))]
+    rows = rows[evenly(len(rows), min(MOST_JUDGED, max(_AMPLE * MOST_JUDGED // rows.shape[1], _AMPLE)))]
     weights = hann(rows.shape[1]) / hann(rows.shape[1]).sum()
     u, x = source.u[rows], source.x[:, : len(problem.states)][rows]
     earlier = (source.u[np.maximum(rows - 4**power, 0)] for power in range(3))
     parts = (source.residual[:, :channels][rows], source.nominal[:, :channels][rows], x, u, u**2, *earlier)
     labels, *regressors = (np.einsum("k,wkj->wj", weights, part) for part in parts)
-    design, error = np.hstack([np.ones((len(rows), 1)), *regressors]), np.zeros_like(labels)
-    design /= np.maximum(rms(design), np.finfo(float).tiny)
-    region, fold = source.region[rows[:, 0]], folds(source.run[rows[:, 0]])
-    for own, left_out in itertools.product(np.unique(region), np.unique(fold)):
-        tested, known = (region == own) & (fold == left_out), (region == own) & (fold != left_out)
-        error[tested] = (
-            labels[tested] - design[tested] @ np.linalg.lstsq(design[known], labels[known], 1e-6)[0]
-        )
-    return np.asarray(
-        rms(error) / np.maximum(np.maximum(rms(labels), 0.1 * rms(regressors[0])), np.finfo(float).tiny)
-    )
+    misses = held_out_misses(np.hstack(regressors), labels, source.region[rows[:, 0]], source.run[rows[:, 0]])
+    return rms(misses) / _size(rms(labels), regressors[0])
 
 
 def noise_share(labels: Labels, noise: Array) -> Array:
-    """Noise over the size of the residual. A residual below a tenth of the nominal derivative counts as that."""
-    signal = np.sqrt(np.maximum(rms(labels.residual) ** 2 - noise**2, 0))
-    return noise / np.maximum(np.maximum(signal, 0.1 * rms(labels.nominal)), np.finfo(float).tiny)
+    """Noise over the size of the residual."""
+    return noise / _size(np.sqrt(np.maximum(rms(labels.residual) ** 2 - noise**2, 0)), labels.nominal)
+
+
+def _size(residual: Array, nominal: Array) -> Array:
+    """A residual below a tenth of the nominal derivative counts as that."""
+    return np.asarray(np.maximum(np.maximum(residual, 0.1 * rms(nominal)), np.finfo(float).tiny))
