@@ -36,8 +36,11 @@ def choose_window(problem: Problem, steps: Steps) -> float:
     for size in (size for size in _SIZES if size * period >= 0.99 * steps.blur):
         seconds = size * period if size > 1 else 0.0
         if share <= NOISE_SHARE:
-            left = _unpredicted(problem, steps, chosen)
-            if seconds > horizon or not ((left > _PREDICTABLE) & (left > lasting() / _PREDICTABLE)).any():
+            left, whole = _unpredicted(problem, steps, chosen)
+            is_unpredictable = left > _PREDICTABLE * whole
+            if seconds > horizon or not is_unpredictable.any():
+                break
+            if not (_PREDICTABLE * left > lasting()[0])[is_unpredictable].any():
                 break
         labels = windowed(problem, steps, seconds)
         counts = np.bincount(labels.region, minlength=len(plenty))
@@ -64,8 +67,8 @@ def horizon_of(problem: Problem, steps: Steps) -> float:
     )
 
 
-def _unpredicted(problem: Problem, steps: Steps, seconds: float) -> Array:
-    """By channel, the share of held-out labels that a rough model of the states and the recent inputs leaves."""
+def _unpredicted(problem: Problem, steps: Steps, seconds: float) -> tuple[Array, Array]:
+    """By channel, what a rough model of the states and the recent inputs leaves of held-out labels, and their size."""
     source, channels = steps.labels, len(problem.channels)
     rows = max(steps.windows(seconds), key=len, default=np.empty((0, 1), dtype=np.intp))
     rows = rows[evenly(len(rows), min(MOST_JUDGED, max(_AMPLE * MOST_JUDGED // rows.shape[1], _AMPLE)))]
@@ -75,7 +78,7 @@ def _unpredicted(problem: Problem, steps: Steps, seconds: float) -> Array:
     parts = (source.residual[:, :channels][rows], source.nominal[:, :channels][rows], x, u, u**2, *earlier)
     labels, *regressors = (np.einsum("k,wkj->wj", weights, part) for part in parts)
     misses = held_out_misses(np.hstack(regressors), labels, source.region[rows[:, 0]], source.run[rows[:, 0]])
-    return rms(misses) / _size(rms(labels), regressors[0])
+    return rms(misses), _size(rms(labels), regressors[0])
 
 
 def noise_share(labels: Labels, noise: Array) -> Array:
