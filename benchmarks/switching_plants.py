@@ -84,7 +84,6 @@ KINDS = {
         {"p": (-1, 1), "q": (-1, 1)},
     ),
 }
-TUNED_ON = ("cart", "pendulum", "rover")
 
 
 class Plant:
@@ -93,9 +92,13 @@ class Plant:
 
     Three regions are three strips, or a half and two quarters. With `has_jumps`, the first border is on p, and kicks
     the first driven state in one direction or in both, by a constant and a share of that state, which scatter by 3 %.
+    `dither` is a share of the inputs' limits. The model knows nothing of the actuators' `lag`, or of dry `friction`.
     """
 
-    def __init__(self, number, regions, kinds=tuple(KINDS), *, has_jumps=False):
+    def __init__(
+        self, number, regions, kinds=tuple(KINDS), *, has_jumps=False, dither=0.2, lag=0.0, friction=0.0
+    ):
+        self.dither, self.lag, self.friction = dither, lag, friction
         random = np.random.default_rng([number, regions, has_jumps])
         self.name = kinds[number % len(kinds)]
         kind = self.kind = KINDS[self.name]
@@ -151,6 +154,7 @@ class Plant:
         own, slope = x[kind.driven], np.array([*kind.drift(x), *(0 * x[0] for _ in kind.signals)])
         slope[kind.driven] += gain * (1 + change * np.tanh(steepness * x[0])) * u + bias - drag * own
         slope[kind.driven] += ripple * np.sin(wave * x[0] + phase) - square * own * np.abs(own)
+        slope[kind.driven] -= self.friction * np.tanh(own / 0.005)
         return slope
 
     def drive(self, runs, seconds, seed, controller=None):
@@ -163,12 +167,12 @@ class Plant:
         x = np.zeros((len(self.names), runs))
         x[0] = kind.borders["p"][0] - random.uniform(0.3, 0.8, runs)
         pace, phase = random.uniform(0.7, 1.6, (3, runs)), random.uniform(0, 6, (3, runs))
-        lowest, records = kind.height(x), []
+        lowest, records, acting = kind.height(x), [], np.zeros((count, runs))
         for step in range(round(seconds / DT)):
             waves = np.sin(pace * step * DT + phase)
             x[len(kind.states) :] = 1 + 0.9 * waves[2]
             if step % 10 == 0:
-                dither = 0.2 * high * random.uniform(-1, 1, (count, runs))
+                dither = self.dither * high * random.uniform(-1, 1, (count, runs))
             if controller:
                 waves[0] = 1.3 if step * DT > 1 else -1
             measured = x + self.noise * random.standard_normal(x.shape)
@@ -176,10 +180,9 @@ class Plant:
             u = controller(measured.T, u.T).T if controller else u
             records.append((x.copy(), measured, u))
             for _ in range(SUBSTEPS):
-                before, x = (
-                    x,
-                    x + DT / SUBSTEPS * self.derivative(x + DT / SUBSTEPS / 2 * self.derivative(x, u), u),
-                )
+                acting = u + (acting - u) * np.exp(-DT / SUBSTEPS / self.lag) if self.lag else u
+                middle = x + DT / SUBSTEPS / 2 * self.derivative(x, acting)
+                before, x = x, x + DT / SUBSTEPS * self.derivative(middle, acting)
                 if self.kicks.any():
                     self._kick(before, x, random)
                 lowest = np.minimum(lowest, kind.height(x))

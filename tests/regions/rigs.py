@@ -1,5 +1,6 @@
 """A cart with ice or a kick on its way to a wall. Its truth is integrated here, apart from cbfgen."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,16 +33,22 @@ class Cart:
     grip: object = None
     """(x, v) -> the input's gain."""
     noise: float = 1e-3
+    lag: float = 0.0
+    friction: float = 0.0
+    wind: float = 0.0
+    """Past the border."""
 
     def run(self, controller, start, seconds, seed=0):
         """Columns of the true states and the input, and of the measured states."""
-        random, (x, v), rows = np.random.default_rng(seed), start, []
+        random, (x, v), rows, acting = np.random.default_rng(seed), start, [], 0.0
         for k in range(round(seconds / DT)):
             measured = np.array([x, v]) + self.noise * random.standard_normal(2)
             u, h = float(controller(k * DT, measured)), DT / SUBSTEPS
             rows.append((x, v, u, *measured))
             for _ in range(SUBSTEPS):
-                a = u * (self.grip(x, v) if self.grip else 1)
+                acting = u + (acting - u) * math.exp(-h / self.lag) if self.lag else u
+                a = acting * (self.grip(x, v) if self.grip else 1)
+                a += self.wind * (x > BORDER) - math.copysign(self.friction, v)
                 before, x, v = x, x + h * v + h * h / 2 * a, v + h * a
                 v += self.kick * (before <= BORDER < x)
         return np.array(rows).T
@@ -62,8 +69,8 @@ class Cart:
         return self.run(lambda t, x: step(x, [1.7]).u[0], (start, 0), 12, seed)
 
 
-def found_in(problem, log):
+def found_in(problem, *logs):
     """The first step of a fit: its problem, and its warnings about borders."""
     problem = cbfgen.load_problem(problem)
-    logs, findings = prepared_with_borders(problem, read_runs(problem, [log]))
-    return logs.problem, list(map(str, findings))
+    prepared, findings = prepared_with_borders(problem, read_runs(problem, logs))
+    return prepared.problem, list(map(str, findings))

@@ -9,7 +9,8 @@ import pytest
 import cbfgen
 from cbfgen.cli.summary import model_lines
 from cbfgen.errors import ProblemError
-from regions.rigs import CART, Cart, found_in
+from cbfgen.problem.jumps import faces_of
+from regions.rigs import CART, DT, Cart, found_in
 from support import compiled, example, scalar_log, toy
 
 ICY = Cart(grip=lambda x, v: 0.5 if x > -1 else 1.0)
@@ -68,6 +69,41 @@ def test_two_borders_on_a_signal_and_a_state_give_three_regions():
     points = np.array([[-0.3, 1.5], [0.4, 1.5], [0.4, 1.1], [0.2, 0.3], [0, 1.1], [-0.3, 0.3]])
     heavy, right, left = regions.first(points).reshape(3, 2).tolist()
     assert (len(set(heavy)), len(set(right)), len(set(left)), len({*heavy, *right, *left})) == (1, 1, 1, 3)
+
+
+def one_pass():
+    """The cart speeds up once, under feedback alone, so that x and v rise together."""
+    _, _, u, x, v = Cart(grip=ICY.grip, noise=0).run(lambda t, x: 0.2 * (1.5 - x[1]) + 0.1, (-4.5, 0), 7)
+    return {"time": DT * np.arange(len(u)), "x": x, "v": v, "u": u}
+
+
+def test_one_pass_cannot_tell_a_place_from_a_speed_and_a_second_pass_can():
+    backwards = CART | {"regions": "auto", "states": dict(reversed(CART["states"].items()))}
+    problem, (warning,) = found_in(backwards, one_pass())
+    assert float(problem.regions.texts[0].removeprefix("x <= ")) == pytest.approx(-1, abs=0.05)
+    assert "cannot tell the border at x = " in warning
+    assert "at another 'v'" in warning
+    problem, warnings = found_in(backwards, one_pass(), ICY.log(seconds=10))
+    assert float(problem.regions.texts[0].removeprefix("x <= ")) == pytest.approx(-1, abs=0.05)
+    assert warnings == []
+
+
+def test_a_slow_actuator_hides_no_border_without_an_online_table():
+    problem, warnings = found_in(CART | {"regions": "auto"}, Cart(grip=ICY.grip, lag=0.1).log(seconds=25))
+    assert problem.regions.first(np.array([[-1.05, 1], [-0.95, 1], [-3, -1], [1, -1]])).tolist() == [
+        0,
+        1,
+        0,
+        1,
+    ]
+    assert warnings == []
+
+
+def test_dry_friction_is_calibrated_and_gets_no_border_of_its_own():
+    problem, warnings = found_in(CART | {"regions": "auto"}, Cart(grip=ICY.grip, friction=0.2).log())
+    assert [face.variable.name for face in faces_of(problem.regions)] == ["x"]
+    assert problem.calibration["frictions"]["v"]["size"] == pytest.approx(0.2, rel=0.15)
+    assert warnings == []
 
 
 @pytest.mark.parametrize("steps", [0, 30])

@@ -76,6 +76,19 @@ def test_a_change_of_the_dynamics_at_a_border_is_no_jump(grip, seconds):
     assert not found_in(CART | {"regions": SIDES, "learning": {"guard": {"x": 0.1}}}, log)[0].jumps
 
 
+def test_a_wind_that_begins_within_a_step_is_no_jump():
+    for start in np.linspace(-1.6, -1.594, 6):
+        _, _, u, x, v = Cart(wind=1.2, noise=0).run(lambda t, x: 0.1 * np.cos(9 * t), (start, 0.3), 7.2)
+        log = {"time": DT * np.arange(len(u)), "x": x, "v": v, "u": u}
+        assert not found_in(CART | {"regions": SIDES}, log)[0].jumps
+
+
+def test_a_burst_of_vibration_about_a_border_is_no_jump():
+    log = Cart().log(seconds=30)
+    log["v"] += 0.5 * np.sin(45 * log["time"]) * (np.abs(log["v"]) < 0.6) * (log["time"] > 15)
+    assert not found_in(CART | {"regions": {"back": "v < 0", "forth": "else"}}, log)[0].jumps
+
+
 @pytest.mark.parametrize(("reset", "factor", "kick"), [("v + 0.9", 1, 0.9), ("0.6*v", 0.6, 0)])
 def test_a_rollout_and_its_derivative_are_those_of_the_closed_form(reset, factor, kick):
     """At full braking throughout, the speed at the border follows from the energy."""

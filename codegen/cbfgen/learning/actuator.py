@@ -132,10 +132,10 @@ def acting_runs(problem: Problem, runs: Sequence[Run], actuators: Mapping[str, A
     """The runs with the acting inputs in place of the commands. Without [online] they stay as they are."""
     if problem.online is None:
         return list(runs)
-    return [_acting_run(problem, run, actuators) for run in runs]
+    return [acting_run(problem, run, actuators) for run in runs]
 
 
-def _acting_run(problem: Problem, run: Run, actuators: Mapping[str, Actuator]) -> Run:
+def acting_run(problem: Problem, run: Run, actuators: Mapping[str, Actuator]) -> Run:
     u, settling = run.u.copy(), 0.0
     for index, variable in enumerate(problem.inputs):
         actuator = actuators[variable.name]
@@ -144,17 +144,17 @@ def _acting_run(problem: Problem, run: Run, actuators: Mapping[str, Actuator]) -
             acting = acting_input(commands(run, index, variable), sample_period(run), response)
             u[:, index] = np.where(_is_wild(u[:, index], variable), u[:, index], acting)
             settling = max(settling, response.delay + SETTLING_LAGS * response.lag)
-    return replace(run, u=u, connected=run.connected & _is_settled(run, settling))
+    return replace(run, u=u, connected=run.connected & is_settled(run, settling))
 
 
-def _is_settled(run: Run, seconds: float) -> Mask:
+def is_settled(run: Run, seconds: float) -> Mask:
     """False for the first steps after the start and after each gap, where commands that were not logged still act."""
-    is_settled = np.ones(len(run.connected), dtype=bool)
+    found = np.ones(len(run.connected), dtype=bool)
     starts = np.append(0, np.flatnonzero(~run.connected) + 1)
     for start, length in zip(starts, np.diff(starts, append=len(run.time)), strict=True):
         steps = min(round(seconds / sample_period(run)), int(MOST_SETTLING_SHARE * length))
-        is_settled[start : start + steps] = False
-    return is_settled
+        found[start : start + steps] = False
+    return found
 
 
 def _is_wild(u: Array, variable: Variable) -> Mask:

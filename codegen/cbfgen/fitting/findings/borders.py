@@ -25,7 +25,8 @@ _FEWEST_KICKS = 3
 def border_findings(problem: Problem, borders: Sequence[Border]) -> Iterator[Finding]:
     def place(border: Border) -> str:
         inside = f" in region '{problem.regions.names[border.region]}'" * (len(problem.regions.names) > 1)
-        return f"{border.variable.name} = {border.level:.12g} (within {border.guard:g}){inside}"
+        others = f", or else at {_alike(border)}" * bool(border.alike)
+        return f"{border.variable.name} = {border.level:.12g} (within {border.guard:g}{others}){inside}"
 
     automatic = 'set regions = "auto" at the top of the file' + " in place of that table" * (
         len(problem.regions.names) > 1
@@ -50,6 +51,25 @@ def border_findings(problem: Problem, borders: Sequence[Border]) -> Iterator[Fin
             "regions",
             Severity.DOUBTFUL,
         )
+
+
+def guess_findings(borders: Sequence[Border]) -> Iterator[Finding]:
+    if borders:
+        places = (f"{one.variable.name} = {one.level:.12g} from one at {_alike(one)}" for one in borders)
+        others = " or ".join(
+            dict.fromkeys(f"'{variable.name}'" for one in borders for variable, _ in one.alike)
+        )
+        yield Finding(
+            f"the logs cannot tell the border at {', nor that at '.join(places)}, since these variables move "
+            "together. The first is a guess.",
+            f"Log a run that crosses there at another {others}. If the guess is right, state the printed [regions].",
+            "regions",
+            Severity.DOUBTFUL,
+        )
+
+
+def _alike(border: Border) -> str:
+    return " or ".join(f"{variable.name} = {level:.4g}" for variable, level in border.alike)
 
 
 def lone_kick_findings(jolts: Jolts, runs: Sequence[Run], spikes: Indices) -> Iterator[Finding]:

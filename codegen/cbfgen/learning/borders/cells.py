@@ -85,7 +85,7 @@ def region_texts(
 
 def rounded(level: float, doubt: float) -> tuple[float, float]:
     """The level in as few digits as its doubt allows, and a guard of two digits that covers both."""
-    short = round(level, -math.floor(math.log10(doubt / 2))) + 0.0
+    short = 0.0 if abs(level) <= doubt / 4 else round(level, -math.floor(math.log10(doubt / 2))) + 0.0
     guard = doubt + abs(short - level)
     digits = 1 - math.floor(math.log10(guard))
     return short, round(math.ceil(guard * 10.0**digits) / 10.0**digits, digits)

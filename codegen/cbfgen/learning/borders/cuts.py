@@ -25,6 +25,8 @@ class Cut:
     """How far the level may be off."""
     is_kick: bool = False
     """Whether the state jumps there. That places it, and is reason enough for it."""
+    alike: tuple[tuple[int, float], ...] = ()
+    """Other variables, each with a level, that explain the logs as well."""
 
 
 class Curve(NamedTuple):
@@ -93,8 +95,19 @@ class Layout:
         return {k for k, cut in self.cuts.items() if (cut.variable, cut.level) == (own.variable, own.level)}
 
     def moved(self, number: int, level: float, doubt: float = 0.0) -> Self:
-        twins = {k: replace(self.cuts[k], level=level, doubt=doubt) for k in self.twins(number)}
+        twins = {k: replace(self.cuts[k], level=level, doubt=doubt, alike=()) for k in self.twins(number)}
         return replace(self, cuts={**self.cuts, **twins})
+
+    def turned(self, number: int) -> Self:
+        """What held above a cut then holds below it, and the reverse."""
+
+        def turn(scope: Scope) -> Scope:
+            return frozenset((k, is_above != (k == number)) for k, is_above in scope)
+
+        cuts = {k: replace(cut, scope=turn(cut.scope)) for k, cut in self.cuts.items()}
+        return replace(self, cuts=cuts).with_curves(
+            one._replace(scope=turn(one.scope)) for one in self.curves
+        )
 
     def scopes(self) -> list[Scope]:
         """Everywhere, and each side of each cut."""

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.ndimage import convolve1d, maximum_filter1d, minimum_filter1d
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.learning.borders.survey import linear_terms, standard, steps_of
-from cbfgen.learning.labels.labels import Labels, hann, rms
+from cbfgen.learning.borders.survey import linear_terms, standard
+from cbfgen.learning.labels.labels import Labels, hann, rms, state_steps
 from cbfgen.learning.labels.noise import sensor_noise
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.logs.run import Run
 from cbfgen.problem.algebra.conditions import all_of
+from cbfgen.problem.calibration import Calibration
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.regions import Regions
 from cbfgen.problem.variables import wrap
@@ -26,6 +27,8 @@ _SIDES, _HIDDEN_STEPS, _CLEARLY_LESS = (4, 8, 16), 8.0, 0.7
 _STANDS_OUT = 6.0
 # One below this share of a state's usual change in a step is none: a border's place within a step does as much.
 _IMMATERIAL = 0.5
+# Errors that vary this many times as much as usual are a burst, in which their own deviation counts.
+_BURST = 2.0
 _MOST_FITTED, _DEVIATIONS_PER_MEDIAN = 5000, 1.4826
 # The inputs of these earlier steps stand for an actuator that the problem does not model.
 _EARLIER = (1, 2, 4)
@@ -41,14 +44,16 @@ class Jolts:
 
     def __init__(self, problem: Problem, runs: Sequence[Run]) -> None:
         everywhere = Regions(("all",), ("else",), (all_of(),), problem.variables, {})
-        plain = replace(problem, regions=everywhere)
-        steps = steps_of(plain, runs)
+        # No step is left out for a border or for dry friction, since that may be just where the state jumps.
+        plain = replace(problem, regions=everywhere, calibration=Calibration())
+        steps = state_steps(plain, runs)
         own, count, seconds = steps.labels, len(problem.states), steps.duration[:, None]
         self.problem, self.half = problem, blurred_steps(steps.blur, float(np.median(steps.periods)))
         moves = (own.residual + own.nominal) * seconds
         self.x = own.x - np.pad(moves, ((0, 0), (0, len(problem.signals)))) / 2
         """At the start of each step. Angles are not wrapped."""
         self.run, self.time, self._seconds = own.run, own.time, seconds
+        self._steps = own
         self.stretch = np.repeat(np.arange(len(steps.starts)), steps.lengths)
         self.side = _SIDES[0]
         self.is_known = self._has_room(self.side)
@@ -99,18 +104,44 @@ class Jolts:
         return np.asarray((np.abs(errors) / (self.deviation + self._usual)).max(axis=1))
 
     def least(self, rows: Indices) -> Array:
-        """The least jolt of each state that a change of its derivative in these steps could not cause."""
-        beside = self.half + 1 + np.arange(self.side // 2, self.side)
-        change = self._errors[rows[:, None] + beside].mean(axis=1) - self._errors[
-            rows[:, None] - beside
-        ].mean(axis=1)
+        """The least jolt of each state that neither a change of its derivative nor a burst of vibration could cause."""
+        beside, seconds = self.half + 1 + np.arange(self.side // 2, self.side), self._seconds[rows]
+
+        def change(values: Array) -> Array:
+            return np.abs(
+                values[rows[:, None] + beside].mean(axis=1) - values[rows[:, None] - beside].mean(axis=1)
+            )
+
         drift = self.problem.evaluator([row[0] for row in self.problem.dynamics])
         before, after = (
             drift(wrap(self.problem.variables, self.x[rows + k])) for k in (1 - self.half, self.half)
         )
+        bends = (self.half + 1) * (change(self._errors) + np.abs(after - before) * seconds)
+        # One step is partly in either region, and an input may act a step sooner or later than it is logged.
+        nominal, residual = self._steps.nominal, self._steps.residual
+        mistimed = change(residual) + np.abs(nominal[rows + self.half] - nominal[rows - self.half])
+        shaking = self._shaking(rows)
+        is_burst = shaking > _BURST * self._usual_shaking
         return np.asarray(
-            self._usual + (self.half + 1) * (np.abs(change) + np.abs(after - before) * self._seconds[rows])
+            np.maximum(self._usual + bends + mistimed * seconds, _STANDS_OUT * shaking * is_burst)
         )
+
+    def _shaking(self, rows: Indices) -> Array:
+        """The errors' deviation on the calmer side of each step."""
+        beside = self.half + 1 + np.arange(self.side)
+        return np.asarray(
+            np.minimum(*(self._errors[rows[:, None] + way * beside].std(axis=1) for way in (1, -1)))
+        )
+
+    @cached_property
+    def _usual_shaking(self) -> Array:
+        rows = np.flatnonzero(self.is_known)
+        return np.asarray(np.median(self._shaking(rows[evenly(len(rows), _MOST_FITTED)]), axis=0))
+
+    def glides(self, rows: Indices) -> Array:
+        """How far each state would move in the steps of these jumps, with the error of the steps before."""
+        errors = self._steps.residual[rows[:, None] - self.half - np.arange(self.side // 2)].mean(axis=1)
+        return np.asarray((self._steps.nominal[rows] + errors) * self._seconds[rows] * (2 * self.half - 1))
 
     def stands_out(self, rows: Indices) -> Mask:
         """By step and state."""
@@ -124,7 +155,7 @@ class Jolts:
         is_large = (np.abs(self.sizes) > np.maximum(_STANDS_OUT * self.deviation, self._usual)).any(axis=1)
         is_peak = self.sharpness == maximum_filter1d(self.sharpness, 2 * (self.half + self.side) + 1)
         rows = np.flatnonzero(is_large & is_peak & self.is_known)
-        return rows[self.stands_out(rows).any(axis=1)]
+        return rows[self.stands_out(rows).any(axis=1)] if len(rows) else rows
 
     def broken(self, runs: Sequence[Run], spikes: Indices) -> list[Run]:
         """The runs, with a gap about each of these steps."""

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.learning.borders.jolts import Jolts
-from cbfgen.learning.borders.search import DOUBTED
+from cbfgen.learning.borders.placing import DOUBTED
 from cbfgen.learning.borders.survey import border_places
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.problem.variables import Variable, wrap
@@ -83,7 +83,9 @@ def step_ends(jolts: Jolts, rows: Indices) -> tuple[Array, Array]:
     """The x before each of these jumps, and where it would be after without the jump."""
     count = len(jolts.problem.states)
     before, after = jolts.x[rows + 1 - jolts.half], jolts.x[rows + jolts.half]
-    after[:, :count] -= jolts.sizes[rows] * jolts.stands_out(rows)
+    after[:, :count] = np.where(
+        jolts.stands_out(rows), before[:, :count] + jolts.glides(rows), after[:, :count]
+    )
     # A signal is held over its step, so its change may be logged before the jump or after.
     before[:, count:] = jolts.x[rows - jolts.half, count:]
     wrapped = wrap(jolts.problem.variables, before)

@@ -12,9 +12,13 @@ from cbfgen.learning.borders.cuts import Cut, Layout
 from cbfgen.learning.borders.jolts import Jolts
 from cbfgen.learning.borders.kicks import NOISE_DEVIATIONS, Kick, find_kicks
 from cbfgen.learning.borders.search import STRONG, Support, searched
-from cbfgen.learning.borders.survey import excerpts, steps_of, survey_of
-from cbfgen.learning.labels.labels import Steps
+from cbfgen.learning.borders.survey import excerpts, survey_of
+from cbfgen.learning.identification.friction import with_turns_left_out
+from cbfgen.learning.identification.inverse_fit import has_torques
+from cbfgen.learning.labels.labels import Steps, state_steps
 from cbfgen.logs.run import Run
+from cbfgen.problem.barriers.channels import driven_states
+from cbfgen.problem.calibration import FRICTION_WIDTH, Friction
 from cbfgen.problem.jumps import Found
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import Variable, wrap
@@ -37,10 +41,12 @@ class Border(NamedTuple):
     crossings: int
     jumping: Variable | None = None
     """The state that jumps there, if any."""
+    alike: tuple[tuple[Variable, float], ...] = ()
+    """Other variables, each with a level, that explain the logs as well."""
 
 
-def found_regions(problem: Problem, runs: Sequence[Run], jolts: Jolts) -> Found:
-    """Of a problem with one region. Empty where the logs support no more."""
+def found_regions(problem: Problem, runs: Sequence[Run], jolts: Jolts) -> tuple[Found, list[Border]]:
+    """Of a problem with one region; empty where the logs support no more. And the borders whose variable is a guess."""
     kicks = find_kicks(jolts, jolts.spikes)
     survey = survey_of(problem, _calm_steps(problem, runs, jolts), 0)
     variables = list(
@@ -50,13 +56,14 @@ def found_regions(problem: Problem, runs: Sequence[Run], jolts: Jolts) -> Found:
         Cut(variables.index(kick.variable), kick.level, doubt=kick.doubt, is_kick=True) for kick in kicks
     ]
     if survey and len(variables) == len(survey.variables):
-        layout = searched(survey, given, _TO_TAKE)
+        layout = searched(survey, given, _TO_TAKE, is_thorough=True)
         cuts, groups = layout.cuts, grouped_cells(layout)
+        guessed = [_border_at(jolts, layout, number, 0) for number, cut in cuts.items() if cut.alike]
     else:
-        cuts = dict(enumerate(given))
+        cuts, guessed = dict(enumerate(given)), []
         groups = [[cell] for cell in cells_of(cuts)]
     if len(groups) < 2:
-        return Found()
+        return Found(), []
     guard: dict[str, float] = {}
     stated = {}
     for number, cut in cuts.items():
@@ -66,7 +73,7 @@ def found_regions(problem: Problem, runs: Sequence[Run], jolts: Jolts) -> Found:
             replace(cut, level=level),
             max(width, guard.get(variable.name, 0.0)),
         )
-    return Found(regions=region_texts(variables, stated, groups), guard=guard)
+    return Found(regions=region_texts(variables, stated, groups), guard=guard), guessed
 
 
 def unstated_borders(
@@ -80,7 +87,7 @@ def unstated_borders(
     steps = _calm_steps(problem, runs, jolts)
     for region in range(len(problem.regions.names)):
         if survey := survey_of(problem, steps, region):
-            layout = searched(survey, [], _TO_WARN)
+            layout = searched(survey, [], _TO_WARN, is_thorough=False)
             for number in (number for number in layout.cuts if number == min(layout.twins(number))):
                 yield _border_at(jolts, layout, number, region)
 
@@ -105,7 +112,8 @@ def _border_at(jolts: Jolts, layout: Layout, number: int, region: int) -> Border
     crossings = sum(
         len(jolts.passages(sign * (_values(jolts, variable) - level), guard)[0]) for sign in (1, -1)
     )
-    return Border(variable, level, guard, region, crossings)
+    alike = tuple((layout.survey.variables[k], own) for k, own in cut.alike)
+    return Border(variable, level, guard, region, crossings, alike=alike)
 
 
 def _values(jolts: Jolts, variable: Variable) -> Array:
@@ -124,4 +132,14 @@ def _stated(jolts: Jolts, variable: Variable, level: float, doubt: float) -> tup
 
 def _calm_steps(problem: Problem, runs: Sequence[Run], jolts: Jolts) -> Steps:
     """Without those about any spike, whatever its cause."""
-    return steps_of(problem, excerpts(jolts.broken(runs, jolts.spikes)))
+    return state_steps(_without_turns(problem), excerpts(jolts.broken(runs, jolts.spikes)))
+
+
+def _without_turns(problem: Problem) -> Problem:
+    """Where a robot's joint turns, its friction steps the error of every joint. That is the drive's, and no border."""
+    if not has_torques(problem):
+        return problem
+    speeds = [one for one in problem.states if one.name in driven_states(problem.flow)]
+    return with_turns_left_out(
+        problem, {one.name: Friction(size=0, width=FRICTION_WIDTH * one.span) for one in speeds}
+    )

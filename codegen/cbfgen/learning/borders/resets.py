@@ -109,8 +109,7 @@ def _crossings(problem: Problem, jolts: Jolts) -> Iterator[tuple[Passage, Indice
         level = problem.evaluator([face.value])(x)[:, 0]
         nearest = x[np.argsort(np.abs(level))[:_MOST_CROSSINGS]]
         width = _radius(problem, face.value, nearest, _guards(problem) + NOISE_DEVIATIONS * jolts.noise)
-        for rises in (True, False):
-            first, last = jolts.passages(level if rises else -level, width)
+        for rises, first, last in _clean_passages(jolts, level, width):
             ways = np.column_stack([regions.first(x[first]), regions.first(x[last])])
             for source, target in np.unique(
                 ways[(ways[:, 0] != ways[:, 1]) & (ways >= 0).all(axis=1)], axis=0
@@ -125,6 +124,16 @@ def _crossings(problem: Problem, jolts: Jolts) -> Iterator[tuple[Passage, Indice
                 )
                 if len(rows := rows[jolts.is_known[rows]]):
                     yield passage, rows
+
+
+def _clean_passages(jolts: Jolts, level: Array, width: float) -> Iterator[tuple[bool, Indices, Indices]]:
+    """In each direction, those with no other among the steps that measure a jolt. A vibration crosses to and fro."""
+    both = {rises: jolts.passages(level if rises else -level, width) for rises in (True, False)}
+    for rises, (first, last) in both.items():
+        back_first, back_last = both[not rises]
+        reach = jolts.half + jolts.side
+        is_clean = np.searchsorted(back_last, first - reach) == np.searchsorted(back_first, last + reach)
+        yield rises, first[is_clean], last[is_clean]
 
 
 def _learned(

@@ -4,34 +4,38 @@ Cuts and splines are added in turn, whichever explains more. A cut then stays on
 better than every smooth thing that could stand in its place.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cbfgen.arrays import Array, Mask
+from cbfgen.arrays import Array
 from cbfgen.learning.borders.cuts import Curve, Cut, Layout, Shape
-from cbfgen.learning.borders.least_squares import Fit, advantage, held_out, independence
+from cbfgen.learning.borders.least_squares import Fit, advantage, held_out
+from cbfgen.learning.borders.placing import (
+    FEWEST_ON_A_SIDE,
+    LEVELS,
+    is_near,
+    on_best_variable,
+    placed,
+    twinned,
+)
 from cbfgen.learning.borders.survey import Survey
 
 MOST_CUTS, _MOST_ROUNDS = 6, 12
-# Levels are first tried at this many quantiles and as many even steps, and then on ever finer grids.
-_LEVELS, _GRID, _ZOOMS = 32, 13, 3
-# Each side of a cut has at least this many windows, and that share of them.
-_FEWEST_ON_A_SIDE, _LEAST_SHARE = 12, 0.01
-# A region is at least this share of the logged values wide. Thinner ones only hold the steps that cross a border.
-_THINNEST = 0.015
+# Each side of a cut has at least this share of the windows.
+_LEAST_SHARE = 0.01
 # The pieces of the splines on the drift, and on the inputs' gains.
 _PIECES, _PIECES_ON_GAINS = (4, 9, 20), (4, 9)
 # A change is smooth if a tanh of a gentle width fits it as well, or one of the steep width fits it clearly better.
 # The widths are shares of that of the logged values.
 _GENTLE, _STEEP = (0.06, 0.12), (0.025,)
+# A speed within this share of its logged width is a standstill.
+_STILL = 0.01
 # "Strong" evidence on Kass and Raftery's scale. Of two equal cuts, it also picks the one with the simpler scope.
 STRONG = 3.0
-# A level is in doubt as far as its evidence is within this of the best: three deviations of a Gaussian.
-DOUBTED = 4.5
 
 
 class Support(NamedTuple):
@@ -41,13 +45,29 @@ class Support(NamedTuple):
     over_smooth: float
 
 
-def searched(survey: Survey, kicks: Sequence[Cut], needed: Support) -> Layout:
-    """The cuts at which the state jumps, and those with the `needed` support."""
-    layout = _grown(Layout(survey, dict(enumerate(kicks))))
+def searched(survey: Survey, kicks: Sequence[Cut], needed: Support, *, is_thorough: bool) -> Layout:
+    """The cuts at which the state jumps, and those with the `needed` support.
+
+    A spline that is added first can hide a cut for good. A thorough search so also starts from the cut that it beat.
+    """
+    start, least = Layout(survey, dict(enumerate(kicks))), STRONG if is_thorough else needed.over_none / 4
+    grown, beaten = _grown(start, least)
+    best = _pruned(grown, needed)
+    if is_thorough and beaten and all(cut.variable != beaten.variable for cut in best.cuts.values()):
+        number = len(kicks)
+        other = _pruned(_grown(placed(start.with_cut(number, beaten), number), least)[0], needed)
+        lefts = (held_out(one.design(), survey.errors, survey.folds) for one in (other, best))
+        if len(other.cuts) > len(best.cuts) and advantage(*lefts) >= STRONG:
+            return other
+    return best
+
+
+def _pruned(layout: Layout, needed: Support) -> Layout:
+    survey = layout.survey
     while free := [number for number, cut in layout.cuts.items() if not cut.is_kick]:
         layout = _without_idle_curves(layout)
         for number in free:
-            layout = _placed(layout, number)
+            layout = on_best_variable(placed(layout, number), number)
         left = held_out(layout.design(), survey.errors, survey.folds)
         judged = {number: _support(layout, number, left) for number in free}
         shares = {number: min(np.divide(support, needed)) for number, (support, _) in judged.items()}
@@ -58,27 +78,37 @@ def searched(survey: Survey, kicks: Sequence[Cut], needed: Support) -> Layout:
     return layout
 
 
-def _grown(layout: Layout) -> Layout:
+def _grown(layout: Layout, least: float) -> tuple[Layout, Cut | None]:
+    """With the cuts whose net evidence is at `least` so much. Also gives the first cut, if a spline beat it."""
     barren: list[Cut] = []
+    beaten, start = None, layout
     for _ in range(_MOST_ROUNDS):
         fit = Fit(layout.design(), layout.survey.errors)
         for_cut, cut = max(_cuts(layout, fit, barren), key=lambda pair: pair[0], default=(0.0, None))
-        if cut is None or for_cut < STRONG or len(layout.cuts) >= MOST_CUTS:
+        if cut is None or for_cut < least or len(layout.cuts) >= MOST_CUTS:
             break
         for_curve, curve = _best_curve(
             layout, fit, range(layout.survey.z.shape[1] + layout.survey.inputs.shape[1])
         )
         if for_curve > for_cut:
+            beaten = cut if layout is start else beaten
             layout = layout.with_curves([*layout.curves, curve])
         else:
             number = max(layout.cuts, default=-1) + 1
-            grown = _placed(_twinned(layout.with_cut(number, cut), number), number)
+            grown = placed(twinned(layout.with_cut(number, cut), number), number)
             columns = grown.switched(grown.inside(cut.scope | {(number, True)}))
-            if fit.net(fit.evidence(columns), columns.shape[1]) >= STRONG:
+            if _net(fit, fit.evidence, columns) >= least:
                 layout = grown
             else:
                 barren.append(cut)
-    return layout
+    return layout, beaten
+
+
+def _net(fit: Fit, evidence: Callable[[Array], Array], columns: Array) -> Array:
+    """Of a cut's columns, or of the first alone: a mere offset, as of friction or a slope, pays for one weight."""
+    return np.maximum(
+        fit.net(evidence(columns), columns.shape[1]), fit.net(evidence(columns[:, :1]), 1) - STRONG
+    )
 
 
 def _cuts(layout: Layout, fit: Fit, barren: Sequence[Cut]) -> Iterator[tuple[float, Cut]]:
@@ -87,7 +117,7 @@ def _cuts(layout: Layout, fit: Fit, barren: Sequence[Cut]) -> Iterator[tuple[flo
     That can promise more than the cut keeps. Those that were `barren` are not offered again.
     """
     survey = layout.survey
-    fewest = max(_FEWEST_ON_A_SIDE, int(_LEAST_SHARE * len(survey.errors)))
+    fewest = max(FEWEST_ON_A_SIDE, int(_LEAST_SHARE * len(survey.errors)))
     for scope in layout.scopes():
         share = layout.inside(scope)
         columns, rows = layout.switched(share), np.flatnonzero(share[survey.centres] > 0.5)
@@ -96,42 +126,20 @@ def _cuts(layout: Layout, fit: Fit, barren: Sequence[Cut]) -> Iterator[tuple[flo
             order = rows[np.argsort(values[rows], kind="stable")]
             values = values[order]
             ends = values[fewest - 1], values[-fewest - 1]
-            levels = np.append(np.linspace(*ends, _LEVELS), np.quantile(values, np.arange(_LEVELS) / _LEVELS))
+            levels = np.append(np.linspace(*ends, LEVELS), np.quantile(values, np.arange(LEVELS) / LEVELS))
             firsts = np.unique(np.searchsorted(values, np.clip(levels, *ends), side="right"))
             firsts = firsts[firsts <= len(values) - fewest]
             levels = (values[firsts - 1] + values[firsts]) / 2
             is_new = np.ones(len(levels), dtype=bool)
             for number, cut in [*layout.cuts.items(), *((-1, one) for one in barren)]:
                 if cut.variable == index and (cut.scope == scope or number in dict(scope)):
-                    is_new &= ~_is_near(survey, cut, levels)
+                    is_new &= ~is_near(survey, cut, levels)
             if is_new.any():
-                net = fit.net(fit.evidence_of_tails(columns, order, firsts[is_new]), columns.shape[1])
+                net = _net(fit, partial(fit.evidence_of_tails, order=order, firsts=firsts[is_new]), columns)
                 yield (
                     float(net.max()) - STRONG * len(scope),
                     Cut(index, float(levels[is_new][net.argmax()]), scope),
                 )
-
-
-def _is_near(survey: Survey, cut: Cut, levels: Array) -> Mask:
-    """Whether each level is too close to the cut's for a region to lie between them."""
-    values = np.sort(survey.z[survey.centres, cut.variable])
-    between = np.abs(np.searchsorted(values, levels) - np.searchsorted(values, cut.level))
-    return np.asarray(
-        (between < _FEWEST_ON_A_SIDE) | (np.abs(levels - cut.level) < _THINNEST * survey.reach[cut.variable])
-    )
-
-
-def _twinned(layout: Layout, number: int) -> Layout:
-    """With a cut that is too close to an earlier one at that one's level."""
-    cut = layout.cuts[number]
-    for other, own in layout.cuts.items():
-        if (
-            other < number
-            and own.variable == cut.variable
-            and _is_near(layout.survey, own, np.array([cut.level]))[0]
-        ):
-            return layout.moved(number, own.level, own.doubt)
-    return layout
 
 
 def _best_curve(layout: Layout, fit: Fit, variables: Sequence[int]) -> tuple[float, Curve]:
@@ -150,29 +158,6 @@ def _best_curve(layout: Layout, fit: Fit, variables: Sequence[int]) -> tuple[flo
         weighed(Curve(best.variable, *kind, scope)) for scope in layout.scopes()[1:] for kind in kinds[:2]
     ]
     return max(found, key=lambda pair: pair[0])
-
-
-def _placed(layout: Layout, number: int) -> Layout:
-    """With the cut in the middle of the levels that the evidence allows."""
-    survey, cut = layout.survey, layout.cuts[number]
-    if min(layout.twins(number)) < number:
-        return layout
-    fit, reach = Fit(layout.design(apart_from=number), survey.errors), survey.reach[cut.variable]
-    weights = independence(Fit(layout.design(), survey.errors).left)
-    values = survey.z[layout.inside(cut.scope) > 0.5, cut.variable]
-    if not len(values):
-        return layout
-    gap = np.abs(values - cut.level).min()
-    tried: dict[float, float] = {}
-    low, high = cut.level - gap - 2 * reach / _LEVELS, cut.level + gap + 2 * reach / _LEVELS
-    for _ in range(_ZOOMS):
-        for level in np.linspace(low, high, _GRID).tolist():
-            columns = layout.moved(number, level).depending_on(number)
-            tried[level] = float(fit.evidence(columns) @ weights * 2)
-        levels, evidence = np.array(sorted(tried.items())).T
-        allowed = np.flatnonzero(evidence >= evidence.max() - DOUBTED)
-        low, high = levels[max(allowed[0] - 1, 0)], levels[min(allowed[-1] + 1, len(levels) - 1)]
-    return _twinned(layout.moved(number, float(low + high) / 2, float(high - low) / 2), number)
 
 
 def _without_idle_curves(layout: Layout) -> Layout:
@@ -205,7 +190,13 @@ def _support(layout: Layout, number: int, left: Array) -> tuple[Support, Layout]
         return max(rivals, key=lambda rival: fit.evidence(rival.depending_on(number)).sum())
 
     over_smooth = min(over(curved), over(softened(_GENTLE)), over(softened(_STEEP)) + 2 * STRONG)
-    return Support(over(without), over_smooth), curved if for_curve > 0 else without
+    # Friction makes a standstill far likelier a border than any other level. There a tie goes to the border.
+    is_standstill = (
+        survey.is_driven[cut.variable] and abs(cut.level) <= cut.doubt + _STILL * survey.reach[cut.variable]
+    )
+    return Support(
+        over(without), over_smooth + 2 * STRONG * is_standstill
+    ), curved if for_curve > 0 else without
 
 
 def _smooth_shapes(level: float, reach: float, widths: Sequence[float]) -> Iterator[Shape]:

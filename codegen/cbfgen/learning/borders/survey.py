@@ -13,17 +13,19 @@ from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
 from cbfgen.arrays import Array, Indices, Mask
-from cbfgen.learning.labels.labels import Steps, hann, one_step, rms
+from cbfgen.learning.borders.least_squares import Fit
+from cbfgen.learning.labels.labels import Steps, hann, rms, window_steps
 from cbfgen.learning.labels.noise import label_noise, sensor_noise
 from cbfgen.logs.run import Run
-from cbfgen.problem.barriers.certificates import Channel
+from cbfgen.problem.algebra.graph import symbols_in
+from cbfgen.problem.barriers.channels import driven_states
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import Variable, wrap
 
 # These bound the time of a search. Of longer logs it takes stretches of so many rows, spread over all of them.
 MOST_ROWS, _STRETCH_ROWS, _MOST_WINDOWS, _MOST_VARIABLES = 60_000, 500, 2400, 24
 # The window grows until the sensors' noise is this share of the error, or fewer than that many would be left.
-_SIZES, _NOISE_SHARE, _AMPLE_WINDOWS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128), 0.1, 200
+_SIZES, _NOISE_SHARE, _AMPLE_WINDOWS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128), 0.1, 100
 FEWEST_WINDOWS = 40
 # An error below this share of a derivative is as good as none. Else exact logs would make evidence of any trifle.
 _NEGLIGIBLE = 0.01
@@ -38,6 +40,10 @@ class Survey:
     """S steps and N windows, in d variables on which a border may lie."""
 
     variables: tuple[Variable, ...]
+    likeliest: tuple[int, ...]
+    """Their places, in the order in which they are taken where the logs cannot tell which holds a border."""
+    is_driven: tuple[bool, ...]
+    """Whether each is a state that an input drives, as a speed is."""
     z: Array
     move: Array
     """The variables in the middle of each step, and how far they move in it. Shape (S, d)."""
@@ -94,11 +100,6 @@ def excerpts(runs: Sequence[Run]) -> list[Run]:
     return found
 
 
-def steps_of(problem: Problem, runs: Sequence[Run]) -> Steps:
-    rows = zip(problem.states, problem.dynamics, strict=True)
-    return one_step(problem, runs, [Channel(state.name, state.symbol, row, ()) for state, row in rows])
-
-
 def border_places(problem: Problem) -> list[int]:
     """The entries of x on which a border is looked for: the features, but for the slots of a group."""
     stated = problem.learning.features
@@ -152,38 +153,97 @@ def survey_of(problem: Problem, steps: Steps, region: int) -> Survey | None:
         switching,
         *(y * line[:, None] for line in lines.T),
         *products,
-        standard(np.gradient(own.u, axis=0)),
+        # Dry friction that the model has already needs no border, even if its size is off.
+        np.sign(x[:, [one.name in problem.calibration.get("frictions", {}) for one in problem.variables]]),
     ]
+    design, errors = average @ np.column_stack(base), errors[:, is_wrong]
+    rows = [row for row, is_kept in zip(problem.dynamics, is_wrong, strict=True) if is_kept]
+    gains = problem.grouped_evaluator([row[1:] for row in rows])(x)
+    changes = _changes(steps)[used]
+    errors = errors - _of_lateness(
+        design,
+        errors,
+        [average @ (np.nan_to_num(own, posinf=0, neginf=0) * changes) for own in gains],
+        average.nnz / len(errors),
+    )
     return Survey(
-        tuple(problem.variables[k] for k in places),
+        variables := tuple(problem.variables[k] for k in places),
+        _likeliest(problem, variables),
+        tuple(one.name in driven_states(problem.flow) for one in variables),
         x[:, places],
         moves[:, places],
         inputs,
         switching,
         average,
         np.rint(average @ np.arange(len(x))).astype(np.intp),
-        average @ np.column_stack(base),
-        errors[:, is_wrong] / negligible[is_wrong],
+        design,
+        errors / negligible[is_wrong],
     )
+
+
+def _changes(steps: Steps) -> Array:
+    """Of the inputs in one step. Zero at the ends of a stretch."""
+    found = np.gradient(steps.labels.u, axis=0)
+    found[steps.starts] = found[steps.starts - 1] = 0
+    return np.asarray(found)
+
+
+def _of_lateness(design: Array, errors: Array, pushes: Sequence[Array], most: float) -> Array:
+    """The part of the errors that comes of inputs which act up to `most` steps sooner or later than was found.
+
+    `pushes` are, for each state, what each input's change in a step does. They are no regressors like the others:
+    under feedback they follow the measured derivative, and with a free weight would explain any border away.
+    """
+    left = Fit(design, np.hstack([errors, *pushes])).left
+    own = np.split(left[:, errors.shape[1] :], len(pushes), axis=1)
+    steps = (np.linalg.lstsq(own[j], left[:, j], rcond=1e-9)[0] for j in range(len(pushes)))
+    return np.column_stack(
+        [push @ np.clip(late, -most, most) for push, late in zip(pushes, steps, strict=True)]
+    )
+
+
+def _likeliest(problem: Problem, variables: Sequence[Variable]) -> tuple[int, ...]:
+    """First those that no formula uses, and which so are there for the error's sake. Last those that drive others."""
+    driving = symbols_in([term for row in problem.dynamics for term in row])
+    watched = symbols_in([one.levels[0] for one in problem.goals + problem.barriers if one.levels])
+    uses = [(one.symbol in driving, one.symbol in watched) for one in variables]
+    return tuple(sorted(range(len(variables)), key=uses.__getitem__))
 
 
 def _windows(problem: Problem, steps: Steps, region: int) -> tuple[csr_array, Array] | None:
     """The weights of the region's windows, and the deviation that noise gives each state's error in one."""
-    period, jitter, found = float(np.median(steps.periods)), sensor_noise(problem, steps)[-1], None
-    for size in (size for size in _SIZES if size * period >= min(0.99 * steps.blur, _SIZES[-1] * period)):
+    period, lengths = (
+        float(np.median(steps.periods)),
+        steps.lengths[steps.labels.region[steps.starts] == region],
+    )
+    sizes = [size for size in _SIZES if size * period >= min(0.99 * steps.blur, _SIZES[-1] * period)]
+    periods = steps.periods[steps.labels.run[steps.starts]][steps.labels.region[steps.starts] == region]
+
+    def count(size: int) -> int:
+        own = window_steps(size * period, periods)
+        return int(np.maximum((lengths - own) // np.maximum(own // 2, 1) + 1, 0).sum())
+
+    if count(sizes[0]) < FEWEST_WINDOWS:
+        return None
+    sizes[1:] = [size for size in sizes[1:] if count(size) >= _AMPLE_WINDOWS]
+    jitter = sensor_noise(problem, steps)[-1]
+
+    def tried(size: int) -> tuple[csr_array, Array, Array]:
         blocks = [rows[steps.labels.region[rows[:, 0]] == region] for rows in steps.windows(size * period)]
-        count = sum(map(len, blocks))
-        if count < (_AMPLE_WINDOWS if found else FEWEST_WINDOWS):
+        average = _weights(blocks, len(steps.labels), min(_MOST_WINDOWS / count(size), 1))
+        return average, label_noise(steps, jitter, size * period), rms(average @ steps.labels.residual)
+
+    # A state whose error stays at the level of its noise, even in the longest windows, has none and sets no window.
+    _, noise, errors = tried(sizes[-1])
+    is_right = errors**2 < 2 * noise**2
+    for size in sizes:
+        average, noise, errors = tried(size)
+        is_told = noise <= np.maximum(
+            _NOISE_SHARE * errors, _NEGLIGIBLE * rms(average @ steps.labels.nominal)
+        )
+        if (is_told | is_right).all() and not is_right.all():
             break
-        average = _weights(blocks, len(steps.labels), min(_MOST_WINDOWS / count, 1))
-        found = average, label_noise(steps, jitter, size * period)
-        errors, slopes = (rms(average @ part) for part in (steps.labels.residual, steps.labels.nominal))
-        is_told = found[1] <= np.maximum(_NOISE_SHARE * errors, _NEGLIGIBLE * slopes)
-        # A state whose error stays at the level of its noise has none, and sets no window.
-        is_right = errors**2 < 2 * found[1] ** 2
-        if (is_told | is_right).all() and (is_told & ~is_right).any():
-            break
-    return found
+    return average, noise
 
 
 def _weights(blocks: Sequence[Indices], steps: int, share: float) -> csr_array:
