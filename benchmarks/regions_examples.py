@@ -24,7 +24,7 @@ from real_logs import first_seconds
 sys.path.insert(0, str(ROOT / "tests"))
 from regions.rigs import CART, WALL, Cart
 
-SEEDS = range(100, 110)
+SEEDS = range(200, 205)
 
 
 def ice():

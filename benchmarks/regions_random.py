@@ -1,8 +1,8 @@
-"""Regions found from the logs, and jumps at their borders, on random plants and on measured logs.
+"""Regions found from the logs, and jumps at their borders, on random plants.
 
-    python benchmarks/regions.py sorting | false | loop | jumps | time  [PLANTS [FIRST]]
+    python benchmarks/regions_random.py sorting | false | hard | loop | jumps | cost  [PLANTS [FIRST]]
 
-Plants from number 1000 on are the ones that nothing was tuned on.
+The method was developed on plants with numbers below 100. The figures in docs/regions.md begin at number 2000.
 """
 
 import sys
@@ -69,6 +69,33 @@ def false(numbers):
     table(list(counts["cart"]), counts)
 
 
+def hard(numbers):
+    header("Logs", "Plants", "95 % sorted right", "False border")
+    for title, options in (("feedback alone", {"dither": 0}), ("a lag of 0.06 s", {"lag": 0.06})):
+        right = wrong = 0
+        for number in numbers:
+            problem, _, true, x = found_in(Plant(number, 2 + number // len(KINDS) % 2, **options), "auto")
+            right += sorted_right(problem.regions.first(x), true) >= 0.95
+            wrong += len(found_in(Plant(number, 1, **options), "auto")[0].regions.names) > 1
+        row(title, len(numbers), right, wrong)
+
+
+def cost(numbers):
+    """The barrier has a rate. A plain limit's backup would take most of the time, with any regions."""
+    seconds = []
+    for number in [numbers[0], *numbers]:
+        plant = Plant(number, 2 + number // len(KINDS) % 2)
+        logs, barriers = plant.logs()[0], {"limit": {"h": plant.kind.h, "rate": 3}}
+        for regions in (plant.true_regions(), "auto"):
+            began = time.process_time()
+            cbfgen.fit(plant.problem(regions) | {"barriers": barriers}, logs)
+            seconds.append(time.process_time() - began)
+    # The first pair pays for the imports.
+    stated, found = np.reshape(seconds, (-1, 2))[1:].T
+    header("Seconds with stated regions", "With found ones", "Largest ratio")
+    row(f"{stated.mean():.2f}", f"{found.mean():.2f}", f"{(found / stated).max():.2f}")
+
+
 def lowest(plant, model):
     """Each run's lowest h."""
     step = filter_of(model).step
@@ -109,7 +136,7 @@ def jumps(numbers):
 
 
 if __name__ == "__main__":
-    part, count, first = [*sys.argv[1:], *("sorting", 100, 1000)[len(sys.argv) - 1 :]]
-    {own.__name__: own for own in (sorting, false, loop, jumps)}[part](
+    part, count, first = [*sys.argv[1:], *("sorting", 100, 2000)[len(sys.argv) - 1 :]]
+    {own.__name__: own for own in (sorting, false, hard, loop, jumps, cost)}[part](
         range(int(first), int(first) + int(count))
     )
