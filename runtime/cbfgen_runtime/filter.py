@@ -44,6 +44,10 @@ class Filter(Library):
     folder: Path | None = None
     """The bundle that it was loaded from."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has a workspace of its own. A pickle holds the C, which is compiled where it is opened."""
+        return type(self), (self.manifest, dict(self._sources)), {"folder": self.folder}
+
     def step(self, x: ArrayLike, u_ref: ArrayLike | None = None) -> Result:
         """Filter one input.
 
@@ -174,6 +178,11 @@ class OnlineFilter(Filter):
         parts = (info.estimate, info.deviation) if "sensors" in manifest else ()
         self._estimated = [np.frombuffer(ffi.buffer(part), self._dtype) for part in parts]
         self._reset()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy goes on from the same past."""
+        with self._lock:
+            return *super().__reduce__()[:2], (None, {"folder": self.folder, "history": self.history})
 
     def reset(self) -> None:
         """Forget the past, as before the first step."""

@@ -28,7 +28,7 @@ Vector = NDArray[np.float64]
 
 _ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 # A rate within this share of 1/dt counts as 1/dt.
-_RATE_TOLERANCE = 0.01
+RATE_TOLERANCE = 0.01
 
 
 class LoopReport(TypedDict):
@@ -81,13 +81,13 @@ class Loop:
             raise ValueError(f"rate must be a positive number of steps a second, not {rate}")
         self._period: float = manifest["dt"] if rate is None else 1 / rate
         if has_online_step(manifest) and not math.isclose(
-            self._period, manifest["dt"], rel_tol=_RATE_TOLERANCE
+            self._period, manifest["dt"], rel_tol=RATE_TOLERANCE
         ):
             raise ValueError(
                 f"the online filter counts time in periods of dt = {manifest['dt']:g} s, so it cannot run at "
                 f"{rate:g} Hz. Leave out `rate`, or build it with dt = {self._period:g}"
             )
-        if self._period > (1 + _RATE_TOLERANCE) * manifest["dt"]:
+        if self._period > (1 + RATE_TOLERANCE) * manifest["dt"]:
             warnings.warn(
                 f"{rate:g} Hz is slower than the problem's dt of {manifest['dt']:g} s, so h can fall further "
                 "between steps than the build reported",

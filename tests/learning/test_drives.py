@@ -25,11 +25,12 @@ def geared():
     return truth
 
 
-def smooth_log(delay=0, sign=1):
+def smooth_log(delay=0, sign=1, seconds=20, has_weight=True):
     """The commands are logged so many periods before they act."""
-    truth, motions = geared(), [harmonics(30, DT / 2, seed) for seed in range(2)]
+    truth, motions = geared(), [harmonics(seconds, DT / 2, seed) for seed in range(2)]
     time, q, v, a = (np.column_stack(part) for part in zip(*motions, strict=True))
     needed, data = [], truth.data
+    truth.model.opt.gravity *= has_weight
     for row in range(1, len(time), 2):
         data.qpos[truth.order], data.qvel[truth.order], data.qacc[truth.order] = q[row], v[row], a[row]
         mujoco.mj_inverse(truth.model, data)
@@ -73,9 +74,30 @@ def test_each_joints_gain_and_the_dead_time_are_found_and_survive_the_model_file
 
 
 def test_torque_of_the_wrong_sign_or_unit_is_named_first():
-    first, second, *_ = cbfgen.fit(arm(), smooth_log(sign=np.array([-1, 0.001]))).warnings
+    first, second, *_ = cbfgen.fit(arm(), smooth_log(sign=np.array([-1, 0.001]), seconds=8)).warnings
     assert "'j1_cmd' has the opposite sign" in first
     assert "'j2_cmd' is about 0.00" in second
+
+
+def test_motor_current_is_not_taken_for_a_torque():
+    first = cbfgen.fit(arm(), smooth_log(sign=0.1, seconds=8)).warnings[0]
+    assert "'j1_cmd' is about 0.1" in first and "motor current" in first
+
+
+def test_commands_that_leave_out_the_weight_draw_a_hint_whose_cure_works():
+    log = smooth_log(seconds=8, has_weight=False)
+    assert "Add gravity_compensated = true" in cbfgen.fit(arm(), log).warnings[0]
+    model = cbfgen.fit(arm(gravity_compensated=True), log)
+    assert not any("gravity" in text or "torque" in text for text in model.warnings)
+    at_rest = model.logged_states[::20] * [1, 1, 0, 0]
+    assert np.abs(Dynamics(model).mean(at_rest, np.zeros((len(at_rest), 2)))).max() < 0.1
+
+
+def test_robot_that_compensates_gravity_moves_as_a_weightless_one():
+    truth, (q, v, u) = Mujoco(URDF, JOINTS), np.random.default_rng(0).uniform(-1, 1, (3, 2))
+    truth.model.opt.gravity *= 0
+    machine = Dynamics(cbfgen.load_problem(arm(gravity_compensated=True)))
+    assert machine.mean(np.append(q, v)[None], u[None])[0, 2:] == pytest.approx(truth.accelerations(q, v, u))
 
 
 @pytest.mark.parametrize("stated", [list(ROTORS), dict(zip(JOINTS, ROTORS, strict=True))])

@@ -16,10 +16,11 @@ from cbfgen.errors import LogError, ModelError
 from cbfgen.findings import Finding, noted
 from cbfgen.fitting.findings.contacts import contact_findings
 from cbfgen.fitting.findings.diagnostics import diagnose, unexplained
-from cbfgen.fitting.findings.gains import gain_signs, odd_commands, untold_findings, untold_gains
+from cbfgen.fitting.findings.gains import gain_signs, untold_findings, untold_gains
 from cbfgen.fitting.findings.mismatch import watched_quantities
 from cbfgen.fitting.findings.saturation import saturation_warnings
 from cbfgen.fitting.findings.sensor_faults import sensor_faults, unlearned_outputs
+from cbfgen.fitting.findings.torques import contradictions, odd_drives
 from cbfgen.fitting.prepared import Prepared
 from cbfgen.fitting.summarise import summarise
 from cbfgen.learning.actuator import Actuator
@@ -135,13 +136,14 @@ def _findings(
     diagnosed = diagnose(model, runs, found.steps, found.labels, found.window, found.noise[-1])
     if faults := [
         *sensor_faults(model.problem, runs),
-        *odd_commands(model.problem, logs.identified.odd_factors),
+        *contradictions(model.problem, logs.identified.contradicted),
     ]:
         # Such a sensor or column makes a right model look wrong.
         return [*findings, *faults, *(one for one in diagnosed if not one.place.startswith("dynamics"))]
     untold = untold_gains(model, checked)
     findings += [
         *untold_findings(model, checked, untold, found.window),
+        *odd_drives(model.problem),
         *diagnosed,
         *gain_signs(model, checked, untold),
     ]

@@ -68,6 +68,7 @@ def wrong_states(problem: Problem, labels: Labels, noise: Array, period: float) 
     """The states to learn. `labels` and their `noise` are of the watched quantities: the channels, then the states."""
     driven = driven_states(problem.flow)
     is_driven = np.array([state.name in driven for state in problem.states])
+    is_limited = np.array([state.symbol in symbols_in(problem.levels) for state in problem.states])
     columns = slice(len(problem.channels), len(problem.channels) + len(problem.states))
     sizes = input_sizes(problem, labels)
     is_wrong = np.zeros(len(problem.states), dtype=bool)
@@ -79,8 +80,19 @@ def wrong_states(problem: Problem, labels: Labels, noise: Array, period: float) 
             shares = np.where(is_driven, _DRIVEN_SHARE, _UNDRIVEN_SHARE)
             material = shares * rms(labels.nominal[:, columns])
             material += _STORAGE_ERROR * rms(own.x[:, : len(shares)]) / period
+            material += _half_step(labels, columns, period) * ~(is_driven | is_limited)
             is_wrong |= _has_error(own, own.residual[:, columns], noise[region, columns], material, is_driven)
     return [state.name for state, wrong in zip(problem.states, is_wrong, strict=True) if wrong] or driven
+
+
+def _half_step(labels: Labels, columns: slice, period: float) -> Array:
+    """What the nominal derivatives change by in half a period.
+
+    A simulator that moves a position by its new speed is off by that. That never adds up: only a barrier minds it.
+    """
+    seconds = np.diff(labels.time)
+    follows = (np.diff(labels.run) == 0) & (seconds > 0)
+    return rms(np.diff(labels.nominal[:, columns], axis=0)[follows] / seconds[follows, None]) * period / 2
 
 
 def _is_telling(labels: Labels, sizes: Array) -> bool:

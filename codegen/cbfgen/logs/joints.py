@@ -12,6 +12,9 @@ from cbfgen.problem.problem import Problem
 _COMMAND_WORDS = {"cmd", "cmds", "command", "commands", "commanded", "desired", "target", "targets", "goal"}
 _COMMAND_WORDS |= {"setpoint", "setpoints", "reference", "ref"}
 _USUAL_TOPIC = "joint_states"
+_CURRENT = (
+    " It is read in N m, so convert it there too if it is a motor current in A, as a UR's is by default."
+)
 
 
 def joint_columns(problem: Problem, tables: Sequence[Table]) -> tuple[dict[str, list[str]], dict[str, str]]:
@@ -41,7 +44,7 @@ def joint_columns(problem: Problem, tables: Sequence[Table]) -> tuple[dict[str, 
                 f"{tables[0].source}: no JointState topic holds the commands, so the {drive} on {measured[0]} was "
                 "taken for them. If that is measured, the filter learns nothing of how the joints follow a command: "
                 "map the commands under [log.columns]."
-            )
+            ) + _CURRENT * (drive == "effort")
     return columns, warnings
 
 

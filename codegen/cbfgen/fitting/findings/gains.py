@@ -7,13 +7,11 @@ import numpy as np
 from cbfgen.design.expected import response_time
 from cbfgen.findings import Finding, Severity
 from cbfgen.learning.checked_gains import Checked
-from cbfgen.learning.identification.gains import PLAUSIBLE_GAIN
 from cbfgen.learning.identification.prediction import BLOCKS, STEPS_AHEAD, mean_ahead
 from cbfgen.learning.labels.labels import rms, window_steps
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Model
 from cbfgen.learning.processes import Place
-from cbfgen.problem.problem import Problem
 
 # An input is idle if it varies by less than this share of its typical size.
 _IDLE_SHARE = 0.01
@@ -88,21 +86,6 @@ def _dither(model: Model, checked: Sequence[Checked], index: int, window: float)
             float(rms(mean_ahead(one.gains.leftover, steps))) / (one.sizes[index] * _AIM * np.sqrt(looks))
         )
     return min(max(needed), variable.span / 2), hold
-
-
-def odd_commands(problem: Problem, factors: Mapping[int, float]) -> Iterator[Finding]:
-    """A robot's commands of the wrong sign or unit. `factors` are those that kept it from being calibrated."""
-    gains = [drive["gain"] for drive in problem.calibration.get("drives", {}).values()]
-    too_large = {joint: 1 / gain for joint, gain in enumerate(gains) if gain < 1 / PLAUSIBLE_GAIN}
-    for joint, factor in {**factors, **too_large}.items():
-        name = problem.inputs[joint].name
-        fault = "has the opposite sign to" if factor < 0 else f"is about {factor:.2g} times"
-        yield Finding(
-            f"in the logs, '{name}' {fault} the torque that its joint needs.",
-            "Check that column's sign and unit, and convert it under [log.columns].",
-            f"inputs.{name}",
-            Severity.UNSAFE,
-        )
 
 
 def gain_signs(model: Model, checked: Mapping[Place, Checked], untold: Untold) -> Iterator[Finding]:

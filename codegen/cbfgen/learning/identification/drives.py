@@ -19,7 +19,7 @@ from cbfgen.learning.gp.regression import IMMATERIAL
 from cbfgen.learning.identification.friction import friction_width
 from cbfgen.learning.identification.gains import LABELS_WORTH, PLAUSIBLE_GAIN
 from cbfgen.learning.identification.inverse_fit import DRY, OFFSET, ROTOR, VISCOUS, InverseFit
-from cbfgen.learning.identification.prediction import BLOCKS, apart_from
+from cbfgen.learning.identification.prediction import BLOCKS, CLEAR, apart_from
 from cbfgen.learning.labels.held_out import MATERIAL
 from cbfgen.learning.labels.labels import rms
 from cbfgen.problem.calibration import Calibration, Drive
@@ -45,6 +45,8 @@ class Contradicted:
 
     factors: dict[int, float]
     """By joint, the logged command over what its links need."""
+    has_other_gravity: bool = False
+    """Or else they leave out gravity though the problem says that they hold it, or the other way round."""
 
 
 class _Estimate(NamedTuple):
@@ -56,6 +58,8 @@ class _Estimate(NamedTuple):
 
 def calibrated(fit: InverseFit, responses: Sequence[Response]) -> Calibrated | Contradicted:
     model = _Model(fit, np.array([fit.torques(joint, responses[joint]) for joint in range(len(fit.speeds))]))
+    if model.has_other_gravity():
+        return Contradicted({}, has_other_gravity=True)
     if factors := model.odd_factors():
         return Contradicted(factors)
     everywhere = fit.is_moving
@@ -106,10 +110,27 @@ class _Model:
             found.append(rms(errors[rows]) / (np.sqrt(LABELS_WORTH) * free) if free else np.inf)
         return np.array(found)
 
+    def has_other_gravity(self) -> bool:
+        """Whether the commands, in any unit, fit far better with the robot's weight taken off them, or put on."""
+        fit, needed, squares = self.fit, self._stated_torques(), np.zeros(2)
+        other = needed + fit.gravity * (-1 if self.robot.assistance is None else 1)
+        for joint, rows in enumerate(fit.is_moving):
+            for k, own in enumerate((needed, other) if rows.sum() > BLOCKS else ()):
+                design = np.column_stack([own[joint], fit.drives[joint, :, :OFFSET]])[rows]
+                squares[k] += rms(apart_from(design, self.torques[joint, rows] / self.sizes[joint])) ** 2
+        return bool(squares[1] < squares[0] / CLEAR)
+
+    def _stated_torques(self) -> Array:
+        return np.asarray(
+            self.fit.links @ self.links(self.stated.shapes)[0].full().ravel() + self.fit.damping
+        )
+
     def odd_factors(self) -> dict[int, float]:
         """Of the commands that clearly go against what the stated links need, or are far too small for it."""
         fit, found = self.fit, {}
-        for joint, needed in enumerate(fit.links @ self.links(self.stated.shapes)[0].full().ravel()):
+        for joint, needed in enumerate(
+            fit.links @ self.links(self.stated.shapes)[0].full().ravel() + fit.damping
+        ):
             rows = fit.is_moving[joint]
             if rows.sum() > BLOCKS:
                 own, torque = apart_from(

@@ -9,7 +9,7 @@ from cbfgen.arrays import Array
 from cbfgen.learning.actuator import Actuator, Response, Source, stated_actuators, stated_responses
 from cbfgen.learning.identification.actuators import as_measured, best_responses
 from cbfgen.learning.identification.commands import Commands
-from cbfgen.learning.identification.drives import Calibrated, calibrated
+from cbfgen.learning.identification.drives import Calibrated, Contradicted, calibrated
 from cbfgen.learning.identification.excerpt import excerpt
 from cbfgen.learning.identification.forward_fit import ForwardFit
 from cbfgen.learning.identification.friction import Frictions, find_frictions, with_turns_left_out
@@ -33,15 +33,14 @@ class Identified:
     """Of a robot with torque inputs."""
     is_stuck: bool = False
     """Whether friction held the machine nearly all the time."""
-    odd_factors: dict[int, float] = field(default_factory=dict)
-    """By joint, a command of the wrong sign or unit over what its links need."""
+    contradicted: Contradicted | None = None
 
 
 def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
     if not runs:
         return Identified(stated_actuators(problem), np.zeros(len(problem.inputs)))
     commands = Commands(problem, excerpt(runs))
-    responses, joints, odd_factors = _of_joints(commands)
+    responses, joints, contradicted = _of_joints(commands)
     others = range(len(joints.doubts) if joints else 0, len(problem.inputs))
     responses = as_measured(commands, responses, others)
     frictions = _frictions(problem, commands.acting_runs(responses))
@@ -62,7 +61,9 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
         noise[index] *= source == Source.MEASURED
         if response.delay < 0 or source == Source.UNLIMITED:
             sources[variable.name] = Source.SAMPLED if response.delay < 0 else source
-    return Identified(actuators, noise, sources, acting, calibration, joints, frictions.is_stuck, odd_factors)
+    return Identified(
+        actuators, noise, sources, acting, calibration, joints, frictions.is_stuck, contradicted
+    )
 
 
 def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
@@ -72,15 +73,15 @@ def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
     return find_frictions(problem, acting)
 
 
-def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None, dict[int, float]]:
+def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None, Contradicted | None]:
     problem, stated = commands.problem, stated_responses(commands.problem)
     if (
         not has_torques(problem)
         or problem.learning.is_kernel_only
         or not (fit := InverseFit(commands)).groups
     ):
-        return stated, None, {}
+        return stated, None, None
     among = range(len(problem.joints))
     responses = best_responses(fit, as_measured(commands, stated, among), among)
     found = calibrated(fit, responses)
-    return (responses, found, {}) if isinstance(found, Calibrated) else (stated, None, found.factors)
+    return (responses, found, None) if isinstance(found, Calibrated) else (stated, None, found)

@@ -5,6 +5,7 @@ rotor's and the frictions (Gautier and Khalil's identification model).
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import casadi as ca
@@ -40,7 +41,8 @@ class InverseFit:
     Attributes:
         links: the torque that each of the bodies' parameters brings. Shape (J, W, parameters).
         drives: and each of a drive's own. Shape (J, W, 4).
-        damping: the URDF's own torque. Shape (J, W).
+        damping: the URDF's own torque, less what the robot's controller adds. Shape (J, W).
+        gravity: the torque that holds the stated links still. Shape (J, W).
         inertias: the stated links' mass matrix on its diagonal. Shape (J, W).
     """
 
@@ -68,7 +70,7 @@ class InverseFit:
             np.einsum("k,wkj->jw", self.weights, values[rows])
             for values in (x[:, :count], x[:, count : 2 * count], accelerations, signs)
         )
-        self.links, self.damping, self.inertias = _rigid_terms(self.robot, q, v, a)
+        self.links, self.damping, self.inertias, self.gravity = _rigid_terms(self.robot, q, v, a)
         self.drives = np.stack([a, v, sign, np.ones_like(a)], axis=2)
         # A joint that stands still is held by any torque within its friction, and where it turns, the friction's own
         # timing would pass for a delay.
@@ -125,9 +127,9 @@ class InverseFit:
         )
 
 
-def _rigid_terms(robot: Robot, q: Array, v: Array, a: Array) -> tuple[Array, Array, Array]:
-    """`InverseFit`'s links, damping and inertias."""
-    bare, count = Robot(robot.joints, robot.bodies, robot.links, robot.segments, robot.q, robot.speed), len(q)
+def _rigid_terms(robot: Robot, q: Array, v: Array, a: Array) -> tuple[Array, Array, Array, Array]:
+    """`InverseFit`'s links, damping, inertias and gravity."""
+    bare, count = replace(robot, drives=()), len(q)
     parameters, acceleration = (
         ca.SX.sym("parameters", 10, len(robot.bodies)),
         ca.SX.sym("acceleration", count),
@@ -138,7 +140,8 @@ def _rigid_terms(robot: Robot, q: Array, v: Array, a: Array) -> tuple[Array, Arr
         ca.jacobian(torques, parameters),
         ca.substitute(torques, parameters, 0 * parameters),
         ca.diag(bare.mass_matrix),
+        replace(bare, assistance=None).gravity_torques(),
     ]
     function = ca.Function("terms", [robot.q, robot.speed, acceleration], [ca.densify(ca.horzcat(*terms))])
     values = function.map(q.shape[1])(q, v, a).full().reshape(count, q.shape[1], -1)
-    return values[:, :, :-2], values[:, :, -2], values[:, :, -1]
+    return values[:, :, :-3], values[:, :, -3], values[:, :, -2], values[:, :, -1]

@@ -54,7 +54,8 @@ def columns_of(problem: Problem, runs: Sequence[Run], known: Mapping[str, Sensor
         timed = [values * 0 + np.arange(len(values)) for values in own] if follows_input else own
         period = period_of(timed, resolution) if sensor.period is None else max(round(sensor.period / row), 1)
         screens = [
-            screened(values, period, np.inf if follows_input else resolution, largest * row) for values in own
+            screened(values, period, np.inf if follows_input else resolution, largest * row, run.connected)
+            for values, run in zip(own, runs, strict=True)
         ]
         found[name], delays[name] = Column(resolution, period, 0, screens), sensor.delay
     states = [state.name for state in problem.states if state.name in found]

@@ -86,8 +86,10 @@ def period_of(columns: Sequence[Array], resolution: float) -> int:
     return int(np.median(spacing)) if len(spacing) else 1
 
 
-def screened(values: Array, period: int, resolution: float, largest_change: float) -> Screened:
-    """`largest_change` is the most that the truth can move in a row."""
+def screened(
+    values: Array, period: int, resolution: float, largest_change: float, connected: Mask
+) -> Screened:
+    """`largest_change` is the most that the truth can move in a row, where that is `connected` to the next."""
     rows = _samples(values, period, resolution)
     is_linked, kept = np.ones(len(values) - 1, dtype=bool), np.full(len(values), np.nan)
     changes, waits = np.diff(values[rows]), np.diff(rows)
@@ -97,9 +99,8 @@ def screened(values: Array, period: int, resolution: float, largest_change: floa
         else changes
     )
     usual = np.quantile(np.abs(surprises), 1 - _NEARLY_ALL) if len(waits) else 0.0
-    jumps = np.flatnonzero(
-        np.abs(surprises) > np.maximum(_JUMP * usual, 2 * resolution + largest_change * waits)
-    ).tolist()
+    is_large = np.abs(surprises) > np.maximum(_JUMP * usual, 2 * resolution + largest_change * waits)
+    jumps = np.flatnonzero(is_large & (np.diff(np.append(0, np.cumsum(~connected))[rows]) == 0)).tolist()
     sizes, is_believed, excursions = surprises[jumps], np.ones(len(rows), dtype=bool), 0
     while jumps:
         out = jumps.pop(0)

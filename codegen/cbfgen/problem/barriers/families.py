@@ -55,6 +55,8 @@ class Group:
     """The signal that says how many rows are in use; None if all always are."""
     motion: Mapping[sp.Symbol, Affine]
     """The time derivative of each entry that moves: the next entry, or placeholders where an input appears."""
+    pairs: tuple[tuple[int, int], ...] = ()
+    """Where each row is a pair of another group's rows, those. They give the members their names."""
 
     def __len__(self) -> int:
         return sum(len(block.values) for block in self.blocks)
@@ -101,7 +103,11 @@ class Family:
             values = atoms_of(nodes, kinds)
             member = replace(
                 template,
-                rows=tuple(index for index, _ in choice),
+                rows=tuple(
+                    row
+                    for group, (index, _) in zip(self.groups, choice, strict=True)
+                    for row in (group.pairs[index] if group.pairs else (index,))
+                ),
                 levels=values[:depth],
                 top=values[depth],
                 decay=values[depth + 1],

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -19,9 +20,12 @@ from cbfgen.problem.reading.load_certificates import load_certificates
 from cbfgen.problem.reading.load_robot import LoadedRobot
 from cbfgen.problem.reading.schema import BarrierTable, GroupTable, PlantTable, ProblemFile, Scalar
 from cbfgen.problem.reading.scope import Scope
+from cbfgen.problem.robot.meeting import meeting_pairs
 from cbfgen.problem.variables import Slot, Variable, sample
 
 SPHERES = "sphere"
+_PAIRS = "sphere pair"
+"""The group that `each` means by naming the spheres twice. No group of a user's has a space in its name."""
 MAX_SLOTS = 512
 
 
@@ -105,6 +109,9 @@ def load_groups(scope: Scope, file: ProblemFile, flow: Flow, robot: LoadedRobot 
         if SPHERES in file.groups:
             raise scope.document.error(("groups", SPHERES), "[robot.spheres] has this name. Choose another.")
         groups[SPHERES] = with_motion(_spheres(scope, robot), flow)
+        for name, barrier in file.barriers.items():
+            if _PAIRS in _each(barrier) and _PAIRS not in groups:
+                groups[_PAIRS] = with_motion(_pairs(scope, name, robot, groups[SPHERES], flow), flow)
     for name, table in file.groups.items():
         group = _listed(scope, name, table) if table.slots is None else _slotted(scope, name, table, flow)
         with scope.document.at("groups", name):
@@ -119,18 +126,30 @@ def load_groups(scope: Scope, file: ProblemFile, flow: Flow, robot: LoadedRobot 
 
 def family_size(scope: Scope, name: str, table: BarrierTable, groups: Mapping[str, Group]) -> int:
     """How many barriers a table states."""
-    scope.check_names(table.each, groups, "a group", "barriers", name, "each")
-    if len(set(table.each)) < len(table.each):
+    scope.check_names(
+        table.each, [key for key in groups if key != _PAIRS], "a group", "barriers", name, "each"
+    )
+    each = _each(table) if _PAIRS in groups else table.each
+    if len(set(each)) < len(each) or {SPHERES, _PAIRS} <= set(each):
         raise scope.document.error(
-            ("barriers", name, "each"), "a group can be named only once. Make a second one."
+            ("barriers", name, "each"),
+            "a group can be named only once, and a robot's spheres twice. Make a second one.",
         )
-    return math.prod(len(groups[group]) for group in table.each)
+    return math.prod(len(groups[group]) for group in each)
+
+
+def _each(table: BarrierTable) -> list[str]:
+    names = list(table.each)
+    if names.count(SPHERES) > 1:
+        names[names.index(SPHERES)] = _PAIRS
+        names.remove(SPHERES)
+    return names
 
 
 def load_families(
     scope: Scope, flow: Flow, name: str, table: BarrierTable, groups: Mapping[str, Group]
 ) -> list[Family]:
-    chosen = tuple(groups[group] for group in table.each)
+    chosen = tuple(groups[group] for group in _each(table))
     ranges = {entry: variable for group in chosen for entry, variable in _ranges(group, flow).items()}
     motion = {entry: row for group in chosen for entry, row in group.motion.items()}
     placeholders = sorted(
@@ -230,6 +249,41 @@ def _spheres(scope: Scope, robot: LoadedRobot) -> Group:
         entries = dict(zip(columns.values(), (*place, parameters[3]), strict=True))
         blocks.append(Block(parameters, tuple(tuple(map(sp.Float, row)) for row in values), entries, {}))
     return Group(SPHERES, columns, tuple(blocks), None, {})
+
+
+def _pairs(scope: Scope, barrier: str, robot: LoadedRobot, spheres: Group, flow: Flow) -> Group:
+    """A block for each two links whose spheres can meet. The second sphere's columns are sphere2_x and so on."""
+    owners = [
+        (link, block)
+        for link, block in zip(robot.table.spheres, spheres.blocks, strict=True)
+        for _ in block.values
+    ]
+    values = [row for block in spheres.blocks for row in block.values]
+    links, joints = [link for link, _ in owners], flow.states[: len(robot.names)]
+    by_links = defaultdict[tuple[str, str], list[tuple[int, int]]](list)
+    for i, j in meeting_pairs(robot.model, links, np.array(values, dtype=float), joints):
+        by_links[links[i], links[j]].append((i, j))
+    if not by_links:
+        raise scope.document.error(
+            ("barriers", barrier),
+            "no two spheres can meet, but for those on the two sides of a joint. Remove it.",
+        )
+    columns, blocks = dict(spheres.columns) | _columns(f"{SPHERES}2", "xyzr"), []
+    for pairs in by_links.values():
+        first, second = (owners[index][1] for index in pairs[0])
+        entries = [block.entries[entry] for block in (first, second) for entry in spheres.columns.values()]
+        rows = tuple(values[i] + values[j] for i, j in pairs)
+        blocks.append(
+            Block(
+                first.parameters + second.parameters,
+                rows,
+                dict(zip(columns.values(), entries, strict=True)),
+                {},
+            )
+        )
+    return Group(
+        _PAIRS, columns, tuple(blocks), None, {}, tuple(pair for own in by_links.values() for pair in own)
+    )
 
 
 def _check_rows(

@@ -34,6 +34,8 @@ from cbfgen.problem.variables import Variable, sample
 # A mass matrix with a smaller ratio of eigenvalues has lost half of float64's digits to its inverse.
 _LEAST_CONDITION = 1e-11
 _CHECKED_POSTURES = 256
+_ONLY_TORQUES = 'it has an effect only with input = "torque". Remove it.'
+_SELF_GAP = "hypot(sphere_x - sphere2_x, sphere_y - sphere2_y, sphere_z - sphere2_z) - sphere_r - sphere2_r"
 
 
 @dataclass(frozen=True)
@@ -198,6 +200,10 @@ def load_robot(scope: Scope, table: RobotTable) -> LoadedRobot:
             raise UrdfError(f"two joints would both give the name '{name}'. Rename one.")
         q, speed = (column([sp.Symbol(name + ending) for name in names]) for ending in ("", "_vel"))
         robot = build_robot(urdf, locked, q, speed)
+    if table.gravity_compensated and table.input != "torque":
+        raise scope.document.error(("robot", "gravity_compensated"), _ONLY_TORQUES)
+    if table.gravity_compensated:
+        robot = replace(robot, assistance=robot.gravity_torques())
     return LoadedRobot(table, replace(robot, drives=_stated_drives(scope, table, names)), tuple(names))
 
 
@@ -206,7 +212,7 @@ def _stated_drives(scope: Scope, table: RobotTable, names: Sequence[str]) -> tup
     if given is None:
         return ()
     if table.input != "torque":
-        raise scope.document.error(keys, 'it has an effect only with input = "torque". Remove it.')
+        raise scope.document.error(keys, _ONLY_TORQUES)
     if isinstance(given, list):
         if len(given) != len(names):
             raise scope.document.error(
@@ -253,6 +259,15 @@ def with_joints(document: Document, file: ProblemFile, robot: LoadedRobot) -> tu
                     if f"{name}_{side}" not in file.barriers:
                         barriers[f"{name}_{side}"] = BarrierTable(h=h, **dict(table))
                         origins["barriers", f"{name}_{side}"] = ("robot", key)
+    if (own := robot.table.self_collision) is not False and "self_collision" not in file.barriers:
+        if not robot.table.spheres:
+            raise document.error(
+                ("robot", "self_collision"), "it keeps spheres apart. Give them under [robot.spheres]."
+            )
+        barriers["self_collision"] = BarrierTable(
+            h=_SELF_GAP, each=["sphere", "sphere"], **({} if own is True else dict(own))
+        )
+        origins["barriers", "self_collision"] = ("robot", "self_collision")
     changes = {
         "states": states | speeds | file.states,
         "inputs": inputs | file.inputs,

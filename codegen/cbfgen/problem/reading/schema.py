@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    StrictBool,
     StrictInt,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -187,10 +188,12 @@ class RobotTable(Table):
     posture: dict[str, Scalar] = {}
     locked: dict[str, Scalar] = {}
     rotor_inertia: Scalar | dict[str, Scalar] | list[Scalar] | None = None
+    gravity_compensated: StrictBool = False
     points: dict[Name, PlaceTable] = {}
     spheres: dict[str, list[list[Scalar]]] = {}
     joint_limits: LimitsTable | None = None
     speed_limits: LimitsTable | None = None
+    self_collision: StrictBool | LimitsTable = False
 
 
 class GroupTable(Table):

@@ -90,6 +90,8 @@ class Robot:
     speed: ca.SX
     drives: tuple[Drive, ...] = ()
     """One for each of `joints`. Without them, a command is the torque on the links."""
+    assistance: ca.SX | None = None
+    """The torques that the robot's own controller adds to each command."""
 
     def frame(self, link: str) -> tuple[ca.SX, ca.SX]:
         """A link's rotation and position in the root link's frame."""
@@ -134,7 +136,7 @@ class Robot:
                 self.speed[k] / drive["width"]
             )
             torques[k] += drive["rotor_inertia"] * acceleration[k] + friction + drive["offset"]
-        return torques
+        return torques if self.assistance is None else torques - self.assistance
 
     @cached_property
     def mass_matrix(self) -> ca.SX:
