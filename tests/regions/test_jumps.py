@@ -12,6 +12,8 @@ from cbfgen.checking.verify import verify_files
 from cbfgen.emit.bundle import bundle_files, compile_files, manifest_in
 from cbfgen.emit.options import Options
 from cbfgen.errors import ProblemError
+from cbfgen.logs.reading import read_runs
+from cbfgen.reporting.new_logs import judge
 from cbfgen.simulation.closed_loop import drive
 from cbfgen.simulation.plant import Simulator
 from cbfgen.trying.course import Course
@@ -21,7 +23,7 @@ from cbfgen.trying.plans import first_plans
 from cbfgen_runtime import load
 from cbfgen_runtime.manifest import c_files
 from regions.rigs import BORDER, CART, DT, SIDES, WALL, Cart, found_in, latched
-from support import compiled
+from support import ROOT, compiled
 
 KICKED = Cart(kick=0.9)
 RATED = {"barriers": {"wall": {"h": "2 - x", "rate": [2, 2]}}}
@@ -142,6 +144,16 @@ def test_with_an_encoder_alone_the_kick_is_found_and_the_estimate_follows_it():
     assert WALL - 0.5 < x.max() <= WALL
     after = np.argmax(x > BORDER) + 3
     assert np.abs(estimates - v)[after : after + 20].max() < 0.3
+
+
+@pytest.mark.parametrize("kick", [0.9, 0.0, 1.6])
+def test_new_logs_show_drift_only_where_the_jump_has_changed(kick):
+    log = Cart(kick=kick).log(seconds=15, seed=2)
+    for model in (cbfgen.load_model(ROOT / "tests" / "fixtures" / "format3_borders"), sensed_model()):
+        own = {key: values for key, values in log.items() if key != "v" or not model.problem.sensors}
+        drifts = judge(model, read_runs(model.problem, [own])).jump_drifts
+        assert [one.state for one in drifts] == ["v"] * (kick != 0.9)
+        assert all(one.size == pytest.approx(kick, abs=0.2) for one in drifts)
 
 
 def test_the_c_verifies_in_float32_and_a_fault_in_either_use_of_a_jump_is_found():

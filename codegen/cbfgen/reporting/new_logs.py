@@ -20,6 +20,7 @@ from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import Errors, held_out_errors, new_errors
 from cbfgen.reporting.drift import Drift, find_drift
+from cbfgen.reporting.jump_drift import JumpDrift, jump_drifts
 from cbfgen.reporting.outputs import OutputAccuracy, OutputDrift, judge_outputs
 
 
@@ -36,11 +37,12 @@ class Judgement:
     outputs: dict[str, dict[str, OutputAccuracy]]
     output_drifts: list[OutputDrift]
     stretch: Stretch | None
+    jump_drifts: list[JumpDrift]
 
 
 def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     problem = model.problem
-    acting = prepared_as_before(model, runs)
+    acting, jumps = prepared_as_before(model, runs), list(jump_drifts(model, runs))
     runs = [replace(run, x=own.x) for run, own in zip(runs, acting, strict=True)]
     steps = one_step(problem, acting, watched_quantities(problem))
     window = model.figures.get("window", problem.learning.window)
@@ -69,5 +71,14 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     counts = np.bincount(labels.region, minlength=len(errors)).tolist()
     stretch = liveliest_stretch(problem, acting, horizon_of(problem, steps))
     return Judgement(
-        runs, window, counts, errors, drifts, could_show, findings, *judge_outputs(model, acting), stretch
+        runs,
+        window,
+        counts,
+        errors,
+        drifts,
+        could_show,
+        findings,
+        *judge_outputs(model, acting),
+        stretch,
+        jumps,
     )

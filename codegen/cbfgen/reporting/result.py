@@ -97,6 +97,7 @@ def _trained(found: Evidence, model: Model) -> dict[str, TrainedRegion]:
 def _judged(counts: SampleCounts, model: Model, judgement: Judgement) -> NewLogs:
     names = model.problem.regions.names
     drifts = [(one.region, model.problem.channels[one.channel].name, one.start) for one in judgement.drifts]
+    drifts += [(one.passage.target, one.state, one.start) for one in judgement.jump_drifts]
     return {
         **counts,
         "regions": {

@@ -5,6 +5,7 @@ from typing import Literal
 
 from cbfgen.findings import Finding
 from cbfgen.learning.model import Model
+from cbfgen.problem.jumps import describe_passage
 from cbfgen.reporting.accuracy import Errors
 from cbfgen.reporting.evidence import Evidence, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
@@ -67,6 +68,12 @@ def _drifts(model: Model, judgement: Judgement) -> Iterator[Reason]:
             f"{judgement.runs[run].source}. Chance and sensor noise do not explain that.",
             "Look for a changed machine or a failing sensor. If the change is lasting, build again from logs taken "
             "after it.",
+        )
+    for passage, state, (run, time), size, expected in judgement.jump_drifts:
+        yield (
+            f"The jump {describe_passage(problem.regions, passage)}, changes '{state}' by {size:+.2g} and not by "
+            f"{expected:+.2g}, from {time:.4g} s of {judgement.runs[run].source}. That is beyond its band.",
+            "If the change is lasting, build again from logs taken after it.",
         )
     if not drifts:
         return

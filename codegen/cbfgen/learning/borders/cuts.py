@@ -98,6 +98,9 @@ class Layout:
         twins = {k: replace(self.cuts[k], level=level, doubt=doubt, alike=()) for k in self.twins(number)}
         return replace(self, cuts={**self.cuts, **twins})
 
+    def retimed(self) -> Self:
+        return replace(self, survey=self.survey.retimed(self.design()))
+
     def turned(self, number: int) -> Self:
         """What held above a cut then holds below it, and the reverse."""
 

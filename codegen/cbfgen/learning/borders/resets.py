@@ -55,6 +55,15 @@ def learn_jumps(problem: Problem, jolts: Jolts) -> Learned:
     return Learned(found, np.concatenate(explained))
 
 
+def measured_jumps(problem: Problem, jolts: Jolts) -> Iterator[tuple[Jump, Indices, Array]]:
+    """Each of the problem's jumps that the logs cross, with the steps of its crossings and the x in those."""
+    known = {jump.passage: jump for jump in problem.jumps}
+    for passage, rows in _crossings(problem, jolts):
+        if passage in known:
+            before, after = step_ends(jolts, rows)
+            yield known[passage], rows, (before + after) / 2
+
+
 def unseen_jump(problem: Problem, jump: Jump, noise: Array, share: float) -> LearnedJump:
     """As it is stated, within a `share` of its size along the border. `noise` is that of each variable."""
     x = border_states(problem, jump.passage)

@@ -24,7 +24,7 @@ from cbfgen.learning.borders.placing import (
 )
 from cbfgen.learning.borders.survey import Survey
 
-MOST_CUTS, _MOST_ROUNDS = 6, 12
+MOST_CUTS, _MOST_ROUNDS, _TRIES = 6, 12, 3
 # Each side of a cut has at least this share of the windows.
 _LEAST_SHARE = 0.01
 # The pieces of the splines on the drift, and on the inputs' gains.
@@ -51,24 +51,23 @@ def searched(survey: Survey, kicks: Sequence[Cut], needed: Support, *, is_thorou
     A spline that is added first can hide a cut for good. A thorough search so also starts from the cut that it beat.
     """
     start, least = Layout(survey, dict(enumerate(kicks))), STRONG if is_thorough else needed.over_none / 4
-    grown, beaten = _grown(start, least)
+    grown, beaten = _grown(start, least, _TRIES if is_thorough else 1)
     best = _pruned(grown, needed)
     if is_thorough and beaten and all(cut.variable != beaten.variable for cut in best.cuts.values()):
         number = len(kicks)
-        other = _pruned(_grown(placed(start.with_cut(number, beaten), number), least)[0], needed)
-        lefts = (held_out(one.design(), survey.errors, survey.folds) for one in (other, best))
+        other = _pruned(_grown(placed(start.with_cut(number, beaten), number), least, 1)[0], needed)
+        lefts = (held_out(one.design(), one.survey.errors, survey.folds) for one in (other, best))
         if len(other.cuts) > len(best.cuts) and advantage(*lefts) >= STRONG:
             return other
     return best
 
 
 def _pruned(layout: Layout, needed: Support) -> Layout:
-    survey = layout.survey
     while free := [number for number, cut in layout.cuts.items() if not cut.is_kick]:
-        layout = _without_idle_curves(layout)
+        layout = _without_idle_curves(layout.retimed())
         for number in free:
             layout = on_best_variable(placed(layout, number), number)
-        left = held_out(layout.design(), survey.errors, survey.folds)
+        left = held_out(layout.design(), layout.survey.errors, layout.survey.folds)
         judged = {number: _support(layout, number, left) for number in free}
         shares = {number: min(np.divide(support, needed)) for number, (support, _) in judged.items()}
         weakest = min(reversed(free), key=shares.__getitem__)
@@ -78,30 +77,42 @@ def _pruned(layout: Layout, needed: Support) -> Layout:
     return layout
 
 
-def _grown(layout: Layout, least: float) -> tuple[Layout, Cut | None]:
-    """With the cuts whose net evidence is at `least` so much. Also gives the first cut, if a spline beat it."""
+def _grown(layout: Layout, least: float, tries: int) -> tuple[Layout, Cut | None]:
+    """With the cuts whose net evidence is at `least` so much. Also gives the first cut, if a spline beat it.
+
+    A sharp step shows its whole evidence only once it is placed. So in each round, the best of some `tries` is taken.
+    """
     barren: list[Cut] = []
     beaten, start = None, layout
     for _ in range(_MOST_ROUNDS):
-        fit = Fit(layout.design(), layout.survey.errors)
-        for_cut, cut = max(_cuts(layout, fit, barren), key=lambda pair: pair[0], default=(0.0, None))
-        if cut is None or for_cut < least or len(layout.cuts) >= MOST_CUTS:
+        survey = layout.survey
+        fit = Fit(layout.design(), survey.errors)
+        offers = sorted(_cuts(layout, fit, barren), key=lambda pair: -pair[0])
+        if not offers or offers[0][0] < least or len(layout.cuts) >= MOST_CUTS:
             break
-        for_curve, curve = _best_curve(
-            layout, fit, range(layout.survey.z.shape[1] + layout.survey.inputs.shape[1])
-        )
+        for_cut, cut = offers[0]
+        for_curve, curve = _best_curve(layout, fit, range(survey.z.shape[1] + survey.inputs.shape[1]))
         if for_curve > for_cut:
             beaten = cut if layout is start else beaten
             layout = layout.with_curves([*layout.curves, curve])
+            continue
+        by_variable = {
+            own.variable: own for net, own in reversed(offers) if net >= max(least, for_cut / tries)
+        }
+        best = [own for _, own in offers if own is by_variable.get(own.variable)][:tries]
+        net, grown = max((_with_placed(layout, fit, own) for own in best), key=lambda pair: pair[0])
+        if net >= least:
+            layout = grown.retimed()
         else:
-            number = max(layout.cuts, default=-1) + 1
-            grown = placed(twinned(layout.with_cut(number, cut), number), number)
-            columns = grown.switched(grown.inside(cut.scope | {(number, True)}))
-            if _net(fit, fit.evidence, columns) >= least:
-                layout = grown
-            else:
-                barren.append(cut)
+            barren.append(cut)
     return layout, beaten
+
+
+def _with_placed(layout: Layout, fit: Fit, cut: Cut) -> tuple[float, Layout]:
+    """Also gives the cut's net evidence."""
+    number = max(layout.cuts, default=-1) + 1
+    grown = placed(twinned(layout.with_cut(number, cut), number), number)
+    return float(_net(fit, fit.evidence, grown.switched(grown.inside(cut.scope | {(number, True)})))), grown
 
 
 def _net(fit: Fit, evidence: Callable[[Array], Array], columns: Array) -> Array:

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -58,6 +59,27 @@ class Survey:
     """The regressors that every model has. Shape (N, p)."""
     errors: Array
     """Of the states that have any, each over what is negligible for it. Shape (N, C)."""
+    pushes: Array
+    """What each input's change in one step does to each of those. Shape (N, C, m)."""
+    lateness: Array
+    """The weights with which the pushes have been taken off the errors. Shape (C, m)."""
+
+    def retimed(self, design: Array) -> Self:
+        """Without what comes of inputs that act sooner or later than was found, by up to a window.
+
+        The pushes are no regressors like those of the `design`. Under feedback they follow the measured derivative,
+        and with a free weight would explain any border away.
+        """
+        count, states, _ = self.pushes.shape
+        left = Fit(design, np.hstack([self.errors, self.pushes.reshape(count, -1)])).left
+        pushes, most = left[:, states:].reshape(self.pushes.shape), self.average.nnz / count
+        further = [np.linalg.lstsq(pushes[:, j], left[:, j], rcond=1e-9)[0] for j in range(states)]
+        lateness = np.clip(self.lateness + np.array(further), -most, most)
+        return replace(
+            self,
+            errors=self.errors - (self.pushes * (lateness - self.lateness)).sum(axis=2),
+            lateness=lateness,
+        )
 
     @cached_property
     def reach(self) -> Array:
@@ -149,24 +171,22 @@ def survey_of(problem: Problem, steps: Steps, region: int) -> Survey | None:
     speeds = lines if is_few else standard(x[:, np.flatnonzero(is_wrong)])
     switching = np.hstack([y, speeds, standard(own.nominal[:, is_wrong])])
     products = [a * b for a, b in itertools.combinations_with_replacement(lines.T, 2)] if is_few else []
+    frictions = problem.calibration.get("frictions", {})
     base = [
         switching,
         *(y * line[:, None] for line in lines.T),
         *products,
         # Dry friction that the model has already needs no border, even if its size is off.
-        np.sign(x[:, [one.name in problem.calibration.get("frictions", {}) for one in problem.variables]]),
+        *(
+            np.tanh(x[:, k] / frictions[one.name]["width"])
+            for k, one in enumerate(problem.states)
+            if one.name in frictions
+        ),
     ]
-    design, errors = average @ np.column_stack(base), errors[:, is_wrong]
     rows = [row for row, is_kept in zip(problem.dynamics, is_wrong, strict=True) if is_kept]
-    gains = problem.grouped_evaluator([row[1:] for row in rows])(x)
-    changes = _changes(steps)[used]
-    errors = errors - _of_lateness(
-        design,
-        errors,
-        [average @ (np.nan_to_num(own, posinf=0, neginf=0) * changes) for own in gains],
-        average.nnz / len(errors),
-    )
-    return Survey(
+    gains, changes = problem.grouped_evaluator([row[1:] for row in rows])(x), _changes(steps)[used]
+    pushes = [average @ (np.nan_to_num(own, posinf=0, neginf=0) * changes) for own in gains]
+    survey = Survey(
         variables := tuple(problem.variables[k] for k in places),
         _likeliest(problem, variables),
         tuple(one.name in driven_states(problem.flow) for one in variables),
@@ -176,9 +196,12 @@ def survey_of(problem: Problem, steps: Steps, region: int) -> Survey | None:
         switching,
         average,
         np.rint(average @ np.arange(len(x))).astype(np.intp),
-        design,
-        errors / negligible[is_wrong],
+        average @ np.column_stack(base),
+        errors[:, is_wrong] / negligible[is_wrong],
+        np.stack(pushes, axis=1) / negligible[is_wrong, None],
+        np.zeros((len(pushes), len(problem.inputs))),
     )
+    return survey.retimed(survey.base)
 
 
 def _changes(steps: Steps) -> Array:
@@ -186,20 +209,6 @@ def _changes(steps: Steps) -> Array:
     found = np.gradient(steps.labels.u, axis=0)
     found[steps.starts] = found[steps.starts - 1] = 0
     return np.asarray(found)
-
-
-def _of_lateness(design: Array, errors: Array, pushes: Sequence[Array], most: float) -> Array:
-    """The part of the errors that comes of inputs which act up to `most` steps sooner or later than was found.
-
-    `pushes` are, for each state, what each input's change in a step does. They are no regressors like the others:
-    under feedback they follow the measured derivative, and with a free weight would explain any border away.
-    """
-    left = Fit(design, np.hstack([errors, *pushes])).left
-    own = np.split(left[:, errors.shape[1] :], len(pushes), axis=1)
-    steps = (np.linalg.lstsq(own[j], left[:, j], rcond=1e-9)[0] for j in range(len(pushes)))
-    return np.column_stack(
-        [push @ np.clip(late, -most, most) for push, late in zip(pushes, steps, strict=True)]
-    )
 
 
 def _likeliest(problem: Problem, variables: Sequence[Variable]) -> tuple[int, ...]:
