@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.learning.fit_summary import OutputSummary
-from cbfgen.learning.gp.beta import folds
+from cbfgen.learning.labels.held_out import folds
 from cbfgen.learning.labels.labels import rms
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.sensors.delays import input_before

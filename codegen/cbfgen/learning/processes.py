@@ -15,6 +15,7 @@ from cbfgen.learning.gp.basis import Band, TooManyCentresError, project
 from cbfgen.learning.gp.extent import extent_of
 from cbfgen.learning.gp.posterior import Kernel, Posterior
 from cbfgen.learning.gp.regression import IMMATERIAL
+from cbfgen.learning.labels.held_out import folds
 from cbfgen.learning.labels.labels import Labels
 from cbfgen.learning.labels.selection import informative_labels
 from cbfgen.learning.model import Learned, Process, coordinates
@@ -209,7 +210,7 @@ def _choose(
 
     def tried(kernel: Kernel) -> _Trial:
         posterior = _posterior(problem, c, labels, explicit, kernel)
-        return _Trial(posterior, *posterior.held_out(beta.folds(labels.run)))
+        return _Trial(posterior, *posterior.held_out(folds(labels.run)))
 
     def finished(trial: _Trial, unexplained: float = 0.0, most_centres: int | None = None) -> Process:
         posterior = trial.posterior

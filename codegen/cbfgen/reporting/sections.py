@@ -5,7 +5,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.gp.beta import folds
+from cbfgen.learning.labels.held_out import folds
 from cbfgen.learning.model import Model
 from cbfgen.progress import progress
 from cbfgen.reporting.charts import Strip, coverage_strip, derivative_chart, feasibility_chart

@@ -5,14 +5,8 @@ import math
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from cbfgen.arrays import Array, Indices
+from cbfgen.arrays import Array
 from cbfgen.learning.gp.posterior import Posterior
-
-# A single run is held out in this many blocks, and many runs in this many groups.
-_BLOCKS = 5
-_MOST_FOLDS = 10
-# A run with more than this share of the labels cannot be predicted from the others.
-_DOMINANT_RUN = 0.9
 
 
 def gaussian(count: int, fitted: int, confidence: float) -> float:
@@ -23,14 +17,6 @@ def gaussian(count: int, fitted: int, confidence: float) -> float:
     """
     freedom = max(count / 2 - fitted, count / 4, 4)
     return float(ndtri((1 + confidence) / 2) * max(1, math.sqrt(freedom / chdtri(freedom, confidence))))
-
-
-def folds(run: Indices) -> Indices:
-    """Which labels are held out together: whole runs where there are several, else long blocks."""
-    _, index, counts = np.unique(run, return_inverse=True, return_counts=True)
-    if len(counts) > 1 and counts.max() <= _DOMINANT_RUN * len(run):
-        return index % _MOST_FOLDS
-    return np.arange(len(run)) * _BLOCKS // max(len(run), 1)
 
 
 def enough_to_calibrate(count: int, confidence: float) -> bool:

@@ -111,14 +111,22 @@ class _Model:
         return np.array(found)
 
     def has_other_gravity(self) -> bool:
-        """Whether the commands, in any unit, fit far better with the robot's weight taken off them, or put on."""
-        fit, needed, squares = self.fit, self._stated_torques(), np.zeros(2)
-        other = needed + fit.gravity * (-1 if self.robot.assistance is None else 1)
+        """Whether the commands, in any unit, hold a weight that they should not, or lack one that would show."""
+        fit, is_assisted = self.fit, self.robot.assistance is not None
+        weightless = self._stated_torques() - fit.gravity * (not is_assisted)
+        without, with_weight, weight = np.zeros(3)
         for joint, rows in enumerate(fit.is_moving):
-            for k, own in enumerate((needed, other) if rows.sum() > BLOCKS else ()):
-                design = np.column_stack([own[joint], fit.drives[joint, :, :OFFSET]])[rows]
-                squares[k] += rms(apart_from(design, self.torques[joint, rows] / self.sizes[joint])) ** 2
-        return bool(squares[1] < squares[0] / CLEAR)
+            if rows.sum() > BLOCKS:
+                own, gravity, torque = (one[joint, rows] for one in (weightless, fit.gravity, self.torques))
+                light, heavy = (
+                    np.column_stack([needed, fit.drives[joint, rows, :OFFSET]])
+                    for needed in (own, own + gravity)
+                )
+                without += (rms(apart_from(light, torque)) / self.sizes[joint]) ** 2
+                with_weight += (rms(apart_from(heavy, torque)) / self.sizes[joint]) ** 2
+                weight += (rms(apart_from(light, gravity)) / self.sizes[joint]) ** 2
+        holds_weight = with_weight < without / CLEAR
+        return bool(holds_weight if is_assisted else not holds_weight and weight > CLEAR**2 * without)
 
     def _stated_torques(self) -> Array:
         return np.asarray(
@@ -128,9 +136,7 @@ class _Model:
     def odd_factors(self) -> dict[int, float]:
         """Of the commands that clearly go against what the stated links need, or are far too small for it."""
         fit, found = self.fit, {}
-        for joint, needed in enumerate(
-            fit.links @ self.links(self.stated.shapes)[0].full().ravel() + fit.damping
-        ):
+        for joint, needed in enumerate(self._stated_torques()):
             rows = fit.is_moving[joint]
             if rows.sum() > BLOCKS:
                 own, torque = apart_from(
@@ -139,6 +145,8 @@ class _Model:
                 is_clear = (own @ torque) ** 2 > (own @ own) * (torque @ torque) / 2
                 if is_clear and own @ torque < (own @ own) / PLAUSIBLE_GAIN:
                     found[joint] = float(own @ torque / (own @ own))
+                elif 0 < rms(torque) < rms(own) / PLAUSIBLE_GAIN:
+                    found[joint] = float(rms(torque) / rms(own))
         return found
 
     def fitted(self, rows: Mask, is_free: Mask, has_links: bool) -> _Estimate:

@@ -3,12 +3,24 @@
 import numpy as np
 
 from cbfgen.arrays import Array, Indices
-from cbfgen.learning.gp.beta import folds
 
 MATERIAL = 0.1
 """A richer model must remove this share of a squared error, since a long log makes any trifle significant."""
 MOST_JUDGED = 2000
 """Labels. More would not change a choice."""
+# A single run is held out in this many blocks, and many runs in this many groups.
+_BLOCKS = 5
+_MOST_FOLDS = 10
+# A run with more than this share of the labels cannot be predicted from the others.
+_DOMINANT_RUN = 0.9
+
+
+def folds(run: Indices) -> Indices:
+    """Which labels are held out together: whole runs where there are several, else long blocks."""
+    _, index, counts = np.unique(run, return_inverse=True, return_counts=True)
+    if len(counts) > 1 and counts.max() <= _DOMINANT_RUN * len(run):
+        return index % _MOST_FOLDS
+    return np.arange(len(run)) * _BLOCKS // max(len(run), 1)
 
 
 def linear_design(regressors: Array) -> Array:
