@@ -11,7 +11,7 @@ from cbfgen.cli.output import JsonFlag, finish
 
 def export(
     directory: Bundle,
-    format: Annotated[str, typer.Option(help="fmu, arduino or firmware.")],
+    format: Annotated[str, typer.Option(help="fmu, arduino, firmware or ros2.")],
     output: Annotated[
         Path,
         typer.Option(
@@ -26,7 +26,7 @@ def export(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Package a bundle as an FMU, an Arduino library, or firmware to port to a board."""
+    """Package a bundle as an FMU, an Arduino library, firmware to port to a board, or a ROS 2 node."""
     from cbfgen.exporting import formats
 
     result = formats.export(directory, output, format=format, platform=platform)

@@ -9,11 +9,12 @@ from cbfgen.errors import CbfgenError, suggest
 from cbfgen.exporting.arduino import arduino_files
 from cbfgen.exporting.avr import avr_functions, fit_warnings
 from cbfgen.exporting.fmu import fmu_files
+from cbfgen.exporting.ros_package import ros_files
 from cbfgen.exporting.writing import write_archive, write_folder
 from cbfgen.firmware.image import portable_files
 from cbfgen_runtime.manifest import checked_sources, read_manifest
 
-FORMATS = ("fmu", "arduino", "firmware")
+FORMATS = ("fmu", "arduino", "firmware", "ros2")
 
 
 class ExportResult(TypedDict):
@@ -37,7 +38,8 @@ def export(
     Args:
         directory: the bundle.
         output: an FMU's file. The other formats make a ZIP archive if this ends in .zip, and otherwise a folder.
-        format: "fmu", "arduino" (a library with two sketches) or "firmware" (the sources of `hil`'s server).
+        format: "fmu", "arduino" (a library with two sketches), "firmware" (the sources of `hil`'s server) or
+            "ros2" (a package with a node, which takes its name from `output`).
         platform: one or more of "linux64" and "win64", for an FMU's binaries. The default is what the C
             compiler builds for.
 
@@ -55,6 +57,8 @@ def export(
     sources, warnings = checked_sources(Path(directory), manifest), []
     if format == "fmu":
         files = fmu_files(manifest, sources, platforms)
+    elif format == "ros2":
+        files, warnings = ros_files(Path(directory), manifest, sources, path)
     else:
         sources |= avr_functions(manifest, sources)
         if format == "arduino":

@@ -18,7 +18,7 @@ from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.load_groups import idle_slots
 
-_RATE = sympy.Function("rate", real=True)
+RATE = sympy.Function("rate", real=True)
 
 
 class Formulas:
@@ -55,7 +55,7 @@ class Formulas:
         return {
             column: name
             for name in self.names + self.tested
-            for column in sorted(symbol.name for symbol in self._over_columns(name, catalogue).free_symbols)
+            for column in sorted(symbol.name for symbol in self.over_columns(name, catalogue).free_symbols)
             if not catalogue.find(column)
         }
 
@@ -64,7 +64,7 @@ class Formulas:
         return {
             symbol.name
             for name in self.names + self.optional + self.tested
-            for symbol in self._over_columns(name, catalogue).free_symbols
+            for symbol in self.over_columns(name, catalogue).free_symbols
         }
 
     def check(self, catalogue: Catalogue) -> None:
@@ -83,7 +83,7 @@ class Formulas:
         """Every variable that the log has, and what [log] keep tests. A formula without a column is a number."""
         self.check(catalogue)
         formulas = {
-            name: self._over_columns(name, catalogue) for name in self.names + self.optional + self.tested
+            name: self.over_columns(name, catalogue) for name in self.names + self.optional + self.tested
         }
         for name in self.optional:
             if absent := sorted(
@@ -108,11 +108,11 @@ class Formulas:
             kinds = "state, signal, input or output" if self.problem.outputs else "state, signal or input"
             raise ProblemError(f"{place} is no {kinds}; {suggest(name, known)}.")
         try:
-            return parse(text, _symbol, functions={"rate": _RATE})
+            return parse(text, _symbol, functions={"rate": RATE})
         except CbfgenError as error:
             raise ProblemError(f"{place}: {error} Put a column's name in backticks.") from None
 
-    def _over_columns(self, name: str, catalogue: Catalogue, within: tuple[str, ...] = ()) -> sympy.Expr:
+    def over_columns(self, name: str, catalogue: Catalogue, within: tuple[str, ...] = ()) -> sympy.Expr:
         formula = self.mapped.get(name, _symbol(name))
         constants = {"pi": np.pi, "\N{GREEK SMALL LETTER PI}": np.pi, **self.problem.parameters}
         known = {}
@@ -122,7 +122,7 @@ class Formulas:
             if symbol.name in constants:
                 known[symbol] = sympy.Float(constants[symbol.name], 17)
             elif symbol.name in self.mapped and symbol.name not in (name, *within):
-                known[symbol] = self._over_columns(symbol.name, catalogue, (name, *within))
+                known[symbol] = self.over_columns(symbol.name, catalogue, (name, *within))
         return formula.xreplace(known)
 
 
@@ -134,22 +134,22 @@ class _Evaluation:
 
     def of(self, formula: sympy.Expr, *, hold: bool) -> Channel | float:
         if not formula.free_symbols:
-            value = formula.replace(_RATE, lambda _: sympy.S.Zero)
+            value = formula.replace(RATE, lambda _: sympy.S.Zero)
             return float(value) if value.is_real else np.nan
         return self._channel(formula, hold=hold, unwrap=False)
 
     def _channel(self, formula: sympy.Expr, *, hold: bool, unwrap: bool) -> Channel:
         if formula.is_Symbol:
             channel = self.catalogue.channel(formula.name)
-        elif formula.func == _RATE:
+        elif formula.func == RATE:
             channel = self._channel(formula.args[0], hold=False, unwrap=True).rate()
         else:
             channel = self._combined(formula, hold=hold, unwrap=unwrap)
-        channel = replace(channel, span=self._span(formula))
+        channel = replace(channel, span=span_of(formula, self.spans))
         return channel.unwrapped() if unwrap else channel
 
     def _combined(self, formula: sympy.Expr, *, hold: bool, unwrap: bool) -> Channel:
-        rates = {rate: sympy.Dummy(real=True) for rate in formula.atoms(_RATE)}
+        rates = {rate: sympy.Dummy(real=True) for rate in formula.atoms(RATE)}
         flat = formula.xreplace({r: dummy if r.free_symbols else sympy.S.Zero for r, dummy in rates.items()})
         meaning = {dummy: rate for rate, dummy in rates.items()}
         symbols = sorted(flat.free_symbols, key=lambda symbol: str(meaning.get(symbol, symbol)))
@@ -163,14 +163,15 @@ class _Evaluation:
         is_known = np.isfinite(values) & np.isfinite(arguments).all(axis=1)
         return replace(base, values=np.where(is_known, values, np.nan))
 
-    def _span(self, formula: sympy.Expr) -> float | None:
-        """What `formula` wraps around, if it is a periodic state but for a factor and an offset."""
-        factor, core = _factor_and_core(formula)
-        for state, span in self.spans.items():
-            state_factor, state_core = _factor_and_core(state)
-            if core == state_core and state_factor:
-                return abs(span * factor / state_factor)
-        return None
+
+def span_of(formula: sympy.Expr, spans: Mapping[sympy.Expr, float]) -> float | None:
+    """What `formula` wraps around, if it is one of the periodic states in `spans` but for a factor and an offset."""
+    factor, core = _factor_and_core(formula)
+    for state, span in spans.items():
+        state_factor, state_core = _factor_and_core(state)
+        if core == state_core and state_factor:
+            return abs(span * factor / state_factor)
+    return None
 
 
 def _why_absent(column: str, catalogue: Catalogue, cure: str) -> str:

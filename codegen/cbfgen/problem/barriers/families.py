@@ -45,6 +45,17 @@ class Block:
         return _substituted(values, column(self.parameters), [column(row) for row in self.values])
 
 
+@dataclass(frozen=True)
+class Scan:
+    """The laser scanner from which a ROS node fills a group's slots."""
+
+    topic: str
+    pose: tuple[sp.Expr, ...]
+    """Its x, y and heading."""
+    blind: float
+    """The radius around it that counts as free where it has never seen."""
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     name: str
@@ -55,6 +66,7 @@ class Group:
     """The signal that says how many rows are in use; None if all always are."""
     motion: Mapping[sp.Symbol, Affine]
     """The time derivative of each entry that moves: the next entry, or placeholders where an input appears."""
+    scan: Scan | None = None
 
     def __len__(self) -> int:
         return sum(len(block.values) for block in self.blocks)

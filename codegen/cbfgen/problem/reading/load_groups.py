@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from cbfgen.problem.algebra.conditions import compared
 from cbfgen.problem.algebra.graph import atoms_of, column, symbols_in
 from cbfgen.problem.algebra.numeric import vectorised
 from cbfgen.problem.barriers.certificates import Flow
-from cbfgen.problem.barriers.families import MAX_DEGREE, Block, Family, Group, with_motion
+from cbfgen.problem.barriers.families import MAX_DEGREE, Block, Family, Group, Scan, with_motion
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.reading.document import Document
 from cbfgen.problem.reading.load_certificates import load_certificates
@@ -23,6 +24,8 @@ from cbfgen.problem.variables import Slot, Variable, sample
 
 SPHERES = "sphere"
 MAX_SLOTS = 512
+TOPIC = r"(?:/[A-Za-z_][A-Za-z0-9_]*)+"
+_FEWEST_SECTORS = 8
 
 
 def with_slots(document: Document, file: ProblemFile) -> tuple[Document, ProblemFile]:
@@ -108,7 +111,7 @@ def load_groups(scope: Scope, file: ProblemFile, flow: Flow, robot: LoadedRobot 
     for name, table in file.groups.items():
         group = _listed(scope, name, table) if table.slots is None else _slotted(scope, name, table, flow)
         with scope.document.at("groups", name):
-            groups[name] = with_motion(group, flow)
+            groups[name] = replace(with_motion(group, flow), scan=_scan(scope, name, table))
     for group in groups.values():
         for name in (name for name in group.columns if name in scope.declared):
             raise scope.document.error(
@@ -184,6 +187,23 @@ def _slotted(scope: Scope, name: str, table: GroupTable, flow: Flow) -> Group:
     entries = dict(zip(columns.values(), parameters.values(), strict=True))
     count = next(signal for signal in flow.signals if signal.name == f"{name}_count")
     return Group(name, columns, (Block(tuple(parameters.values()), values, entries, rates),), count, {})
+
+
+def _scan(scope: Scope, name: str, table: GroupTable) -> Scan | None:
+    if table.scan is None:
+        return None
+    keys = ("groups", name, "scan")
+    if set(table.signals) != {"x", "y"} or (table.slots or 0) < _FEWEST_SECTORS:
+        raise scope.document.error(
+            keys,
+            f"a scan gives points. Give the group {_FEWEST_SECTORS} slots or more, and just the signals x and y.",
+        )
+    if not re.fullmatch(TOPIC, table.scan.topic):
+        raise scope.document.error((*keys, "topic"), 'expected the whole name of a topic, such as "/scan".')
+    if len(table.scan.pose) != 3:
+        raise scope.document.error((*keys, "pose"), "expected the sensor's [x, y, heading].")
+    pose = tuple(scope.expression(entry, *keys, "pose") for entry in table.scan.pose)
+    return Scan(table.scan.topic, pose, scope.positive(table.scan.blind, *keys, "blind"))
 
 
 def _listed(scope: Scope, name: str, table: GroupTable) -> Group:

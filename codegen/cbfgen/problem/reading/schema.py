@@ -193,11 +193,18 @@ class RobotTable(Table):
     speed_limits: LimitsTable | None = None
 
 
+class ScanTable(Table):
+    topic: str
+    pose: list[Scalar]
+    blind: Scalar
+
+
 class GroupTable(Table):
     slots: StrictInt | None = None
     signals: dict[Name, Range] = {}
     rates: dict[str, Scalar] = {}
     rows: list[dict[Name, Scalar]] = []
+    scan: ScanTable | None = None
 
 
 class TruthTable(Table):
