@@ -134,7 +134,7 @@ def run(bench, plant, seed, case):
 
 
 def runs_of(package, plant, cases, seeds):
-    """Between two runs the topics are silent, and the clock goes back, as when a simulator is reset."""
+    """One node serves all runs."""
     command = [sys.executable, package / package.name / "node.py"]
     with Bench(
         command, f"/{package.name}", DT, sends=SENDS, hears={"/cmd_vel": "geometry_msgs/Twist"}
@@ -142,9 +142,7 @@ def runs_of(package, plant, cases, seeds):
         found = {case: [] for case in cases}
         for case in cases:
             for seed in seeds:
-                bench.step({})
-                bench.ticks = 50
-                bench.step({})
+                bench.rewind()
                 found[case].append(run(bench, plant, seed, case))
         return found
 

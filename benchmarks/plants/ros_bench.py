@@ -151,6 +151,12 @@ class Bench:
             self._publish_clock,
         )
 
+    def rewind(self):
+        """Put the clock back, as a simulator does when it is reset."""
+        self.ticks = 50
+        self._publish_clock()
+        self._settle()
+
     def set(self, **values):
         """The node's verdict on each parameter."""
         from rclpy.parameter import Parameter

@@ -11,7 +11,7 @@ from cbfgen.emit.render import render
 from cbfgen.errors import CbfgenError
 from cbfgen_runtime.errors import BundleError
 from cbfgen_runtime.manifest import Manifest, altered
-from cbfgen_runtime.ros.wiring import reference_of, topic_of
+from cbfgen_runtime.ros.wiring import reference_of, timeout_parameter, topic_of
 
 # What the node imports, and what a package of the same name would hide.
 _IMPORTED = {"cbfgen", "cbfgen_runtime", "cffi", "launch", "numpy", "rclpy", "resource", "setuptools", "yaml"}
@@ -38,6 +38,7 @@ def ros_files(
         "name": manifest["name"],
         "commands": commands,
         "timeouts": wiring["timeouts"],
+        "timeout_parameter": timeout_parameter,
         "scans": list(wiring["scans"]),
         "signals": [one.name for one in model.problem.signals if not one.slot],
         "ranges": manifest["ranges"],

@@ -45,10 +45,9 @@ def wiring_of(model: Model, bundle_hash: str) -> tuple[wiring.Wiring, list[str]]
 
     least = _TIMEOUT_PERIODS * problem.dt
     timeouts = dict.fromkeys(topics(variables.values()), max(least, _STATE_TIMEOUT))
-    for sensor in problem.sensors:
+    for name, settings in model.estimator["sensors"].items() if model.estimator else ():
         # The estimator bridges a shorter silence, and a late sample is as old as its delay when it comes.
-        settings = model.estimator["sensors"][sensor.name]
-        for topic in topics([variables[sensor.name]]):
+        for topic in topics([variables[name]]):
             timeouts[topic] = max(timeouts[topic], (settings["timeout"] + settings["late"]) * problem.dt)
     timeouts |= {scan.topic: max(least, _SCAN_TIMEOUT) for scan in scans.values()}
     for topic in sorted(topics(commands["columns"])):

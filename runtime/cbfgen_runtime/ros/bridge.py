@@ -71,6 +71,7 @@ class Bridge:
         self._restart()
 
     def receive(self, topic: str, message: Any, now: float) -> None:
+        self._restart_if_earlier(now)
         found = self.readings.take(topic, message, now)
         self._new |= found
         if hasattr(message, "header"):
@@ -83,6 +84,7 @@ class Bridge:
 
     def step(self, now: float, known_faults: Sequence[str] = ()) -> Outcome:
         """Call it once in every period."""
+        self._restart_if_earlier(now)
         self._keep_time(now)
         values: dict[str, float] = {}
         faults = [*known_faults, *self._read_variables(values, now), *self._read_scans(values, now)]
@@ -119,11 +121,14 @@ class Bridge:
         self._last: float | None = None
         self._due = 0.0
 
-    def _keep_time(self, now: float) -> None:
-        """Tell the online step of the periods that were missed. A clock that goes back starts a new run."""
-        period = self.manifest["dt"]
+    def _restart_if_earlier(self, now: float) -> None:
+        """A clock that goes back, as when a simulator is reset, starts a new run."""
         if self._last is not None and now < self._last:
             self._restart()
+
+    def _keep_time(self, now: float) -> None:
+        """Tell the online step of the periods that were missed."""
+        period = self.manifest["dt"]
         due = now if self._last is None else min(self._due, now)
         missed = math.floor((now - due) / period + 1e-3)
         if isinstance(self._filter, OnlineFilter):

@@ -10,7 +10,7 @@ OPERATIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in (*_SMOOTH, "exp", "log", "erf", "floor", "pow")},
     "add": lambda *terms: sum(terms),
     "mul": lambda *factors: math.prod(factors),
-    "sign": lambda value: (value > 0) - (value < 0),
+    "sign": lambda value: math.copysign(1, value) if value else 0,
     "magnitude": abs,
     "larger": max,
     "angle": math.atan2,

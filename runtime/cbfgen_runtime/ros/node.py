@@ -46,7 +46,8 @@ def main(folder: Path, name: str) -> None:
                 signal.signal(getattr(signal, ending), lambda number, _: endings.append(number))
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         node = FilterNode(name, bridge)
-    except (BundleError, InvalidParameterValueException) as error:
+    except (BundleError, InvalidParameterValueException, RuntimeError) as error:
+        # rcl raises the last for arguments and parameter files that it cannot read.
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
     executor = SingleThreadedExecutor()

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from cbfgen_runtime.ros.bridge import Bridge
+from cbfgen_runtime.ros.wiring import timeout_parameter
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ def settings_of(bridge: Bridge) -> dict[str, Setting]:
         )
     }
     for topic, timeout in readings.timeouts.items():
-        settings[f"timeouts{topic.replace('/', '.')}"] = Setting(
+        settings[timeout_parameter(topic)] = Setting(
             timeout,
             f"After this many seconds without a message on {topic}, the robot is stopped.",
             "a positive number of seconds",

@@ -6,7 +6,7 @@ from typing import Any
 
 from cbfgen_runtime.ros.fields import read, stamp_of
 from cbfgen_runtime.ros.formulas import columns_in, evaluate
-from cbfgen_runtime.ros.wiring import Rate, field_of, topic_of
+from cbfgen_runtime.ros.wiring import Rate, field_of, timeout_parameter, topic_of
 
 
 class Readings:
@@ -68,7 +68,7 @@ class Readings:
         if abs(now - self.times[column]) <= timeout + 1e-6:
             return None
         if abs(self._arrivals[column] - self.times[column]) <= timeout:
-            return f"{topic}: silent for more than {timeout:g} s."
+            return f"{topic}: silent for more than {timeout:g} s. If it is only slow, raise {timeout_parameter(topic)}."
         return (
             f"{topic}: its stamps are more than {timeout:g} s from the node's clock. In a simulation set "
             "use_sim_time, and for a sensor with a clock of its own set use_stamps to false."

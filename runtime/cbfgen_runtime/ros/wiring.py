@@ -81,6 +81,10 @@ def field_of(column: str) -> str:
     return column.partition(".")[2]
 
 
+def timeout_parameter(topic: str) -> str:
+    return "timeouts" + topic.replace("/", ".")
+
+
 def reference_of(command: str) -> str:
     """The controller's side of a command's topic or column: `/cmd_vel_ref` for `/cmd_vel`."""
     topic, dot, field = command.partition(".")
