@@ -12,6 +12,7 @@ import atheris
 
 with atheris.instrument_imports(include=["cbfgen.problem", "cbfgen.emit"]):
     from cbfgen.emit.real import FLOAT32
+    from cbfgen.emit.robot_loops import RobotLoops
     from cbfgen.emit.terms import terms_context
     from cbfgen.errors import CbfgenError
     from cbfgen.problem.algebra.functions import CALLABLE
@@ -59,7 +60,8 @@ def check(data: bytes) -> None:
         "learning": {"guard": {"x": 0.1}},
     }
     try:
-        terms_context(load_problem(problem), FLOAT32, learned=True)
+        loaded = load_problem(problem)
+        terms_context(loaded, FLOAT32, RobotLoops(loaded, FLOAT32), learned=True)
     except CbfgenError:
         pass
     except Exception:

@@ -54,6 +54,8 @@ class Manifest(TypedDict):
     online: NotRequired[bool]
     sensors: NotRequired[list[str]]
     """What the online step takes in place of the states."""
+    servos: NotRequired[list[str]]
+    """The first inputs, if they are positions to follow. In place of the fallback, the online step holds them."""
     plain_barriers: NotRequired[list[str]]
     """Those with no rate, which the step keeps by looking ahead."""
     fallback: list[float]

@@ -71,9 +71,10 @@ class OnlineMemory:
         self._mean = np.zeros((len(self._problem.states), len(self._problem.inputs) + 1))
         self.skip()
 
-    def command(self, command: Array) -> None:
-        """What reached the actuators in the last period."""
-        self._actuators = self._actuators or Actuators(self._model, self._settings, command)
+    def command(self, command: Array, *, is_first: bool) -> None:
+        """What reached the actuators in the last period. They have settled at the first."""
+        if is_first or self._actuators is None:
+            self._actuators = Actuators(self._model, self._settings, command)
         self._command, self._acting = command, self._actuators.give(command)
 
     def estimate(self, measured: Array) -> tuple[Array, Sight]:

@@ -59,6 +59,7 @@ class OnlineReference:
     def reset(self) -> None:
         self._memory.reset()
         self.last_u = np.zeros(len(self._problem.inputs))
+        self._are_servos_unknown = bool(self._problem.servos)
 
     def step(
         self, x: ArrayLike, u_ref: ArrayLike | None = None, applied: ArrayLike | None = None
@@ -119,9 +120,8 @@ class OnlineReference:
         problem, (low, high) = self._problem, self._problem.limits
         given = self.last_u if applied is None else np.asarray(applied, dtype=float).ravel()
         command = self._command = np.clip(np.where(np.isfinite(given), given, self.last_u), low, high)
-        self._memory.command(command)
-        limits = np.maximum(command - self._most_change, low), np.minimum(command + self._most_change, high)
-        program = ConeProgram(*limits, problem.cost_matrix, [goal.weight or 0.0 for goal in problem.goals])
+        self._memory.command(command, is_first=self._are_servos_unknown)
+        self._are_servos_unknown &= applied is None or not np.isfinite(given).all()
 
         sight = Sight.FRESH
         if self.estimator:
@@ -133,17 +133,24 @@ class OnlineReference:
             holding, levels = problem.regions.holding(state[None])[0], self._stored.levels_at(state)
             place, region = (place, int(holding.argmax())) if holding.any() else (Status.NO_REGION, None)
             if region is not None and np.isfinite(levels).all():
+                if self._are_servos_unknown:
+                    command[: len(problem.servos)] = problem.fallback_at(state)[: len(problem.servos)]
+                    self._memory.command(command, is_first=True)
+                    self._are_servos_unknown = False
                 with np.errstate(all="ignore"):
                     allowance = self._memory.allowance(state, region, self._is_out_of_range(x))
             if allowance is not None and np.isfinite(given).all():
                 place = Status.OK if (levels >= 0).all() else Status.OUTSIDE
         if allowance is None:
             self._memory.skip()
+        limits = np.maximum(command - self._most_change, low), np.minimum(command + self._most_change, high)
+        program = ConeProgram(*limits, problem.cost_matrix, [goal.weight or 0.0 for goal in problem.goals])
         return Period(place, region, program, allowance, x, sight is not Sight.FRESH)
 
     def fallback(self, x: Array, program: ConeProgram) -> Array:
-        """As far towards the fallback as the slew allows. With constraints, in a straight line."""
+        """As far towards the fallback as the slew allows. With constraints, in a straight line. Servos hold."""
         wanted, last = self._problem.fallback_at(x), self._command
+        wanted[: len(self._problem.servos)] = last[: len(self._problem.servos)]
         allowed = np.clip(wanted, program.lower, program.upper)
         is_held = allowed != wanted
         if not (self._problem.constraints and is_held.any()):

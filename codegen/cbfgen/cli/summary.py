@@ -147,6 +147,10 @@ def _calibration_lines(summary: FitSummary) -> list[str]:
             f"dry friction {own['dry']:.3g}, viscous friction {own['viscous']:.3g}"
             for name, own in calibration.get("drives", {}).items()
         ),
+        *(
+            f"joint '{name}': its servo has a time constant of {own['time']:.3g} s"
+            for name, own in calibration.get("servos", {}).items()
+        ),
         *(["the links' inertias were fitted too"] if "links" in calibration else ()),
     ]
 

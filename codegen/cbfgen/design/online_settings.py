@@ -194,12 +194,24 @@ def _possible(problem: Problem) -> tuple[Array, Array]:
         np.where(np.isfinite(low), low, centre - reach),
         np.where(np.isfinite(high), high, centre + reach),
     )
-    return x, np.random.default_rng(1).uniform(low, high, (len(x), len(low)))
+    u = np.random.default_rng(1).uniform(low, high, (len(x), len(low)))
+    if problem.robot and problem.servos:
+        leads = np.array(
+            [
+                joint.speed * own["time"]
+                for joint, own in zip(problem.robot.joints, problem.servos, strict=True)
+            ]
+        )
+        holding = problem.fallback_at(x)[:, : len(leads)]
+        u[:, : len(leads)] = np.clip(u[:, : len(leads)], holding - leads, holding + leads)
+    return x, u
 
 
 def _effects(problem: Problem, x: Array, u: Array, is_driven: Mask) -> Array:
     motion = _motion(problem, x)
     pushes = np.einsum("nji,ni->nj", motion[:, :, 1:], u)
+    # A servo's command acts by its lead alone.
+    pushes[:, : len(problem.servos)] += motion[:, : len(problem.servos), 0]
     return np.quantile(np.abs(np.where(is_driven, pushes, motion[:, :, 0])), 0.99, axis=0)
 
 

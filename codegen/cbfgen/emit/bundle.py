@@ -91,6 +91,8 @@ def bundle_files(model: Model, options: Options) -> dict[str, bytes]:
     }
     if problem.sensors:
         manifest["sensors"] = [sensor.name for sensor in problem.sensors]
+    if problem.servos:
+        manifest["servos"] = [u.name for u in problem.inputs[: len(problem.servos)]]
     units = [name for name in files if name.endswith(".c")]
     for name in ("CMakeLists.txt", "README.md"):
         files[name] = render(f"bundle/{name}.j2", **manifest, c_files=units, real=options.type).encode()

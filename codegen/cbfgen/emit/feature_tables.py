@@ -8,6 +8,7 @@ import sympy as sp
 
 from cbfgen.arrays import Array
 from cbfgen.emit.real import FLOAT64, Real
+from cbfgen.emit.robot_loops import RobotLoops
 from cbfgen.learning.model import Model, Process
 from cbfgen.problem.algebra.error_bounds import radii_of
 from cbfgen.problem.algebra.graph import atoms_of, column
@@ -67,19 +68,28 @@ def point_layout(problem: Problem, real: Real) -> PointLayout:
     return PointLayout(coordinates, regressors, coordinates + regressors * (1 if real == FLOAT64 else 2))
 
 
-def point_groups(problem: Problem, real: Real) -> list[tuple[str, list[tuple[str, sp.Expr]]]]:
+def point_groups(
+    problem: Problem, real: Real, robot: RobotLoops
+) -> list[tuple[str, list[tuple[str, sp.Expr]]]]:
     """For each point, a title and the value of each entry. GPs of states all see the first."""
     layout, groups = point_layout(problem, real), []
     for c, channel in enumerate(problem.channels[: 1 if problem.learning.shared else None]):
         point = [value for value, _ in channel.coordinates]
         point += [sp.S.Zero] * (layout.coordinates - len(point))
-        regressors = [*channel.regressors, *[sp.S.Zero] * (layout.regressors - len(channel.regressors))]
+        regressors = [
+            *map(robot.rewritten, channel.regressors),
+            *[sp.S.Zero] * (layout.regressors - len(channel.regressors)),
+        ]
         if real != FLOAT64:
             # The bounds must be of the graph that is printed.
             regressors = list(atoms_of(column(regressors, keep_nan=False)))
         point += regressors
         if real != FLOAT64:
-            point += radii_of(regressors, {}, roundoff=real.roundoff)
+            point += radii_of(
+                regressors,
+                {symbol: leaf.error for symbol, leaf in robot.leaves.items()},
+                roundoff=real.roundoff,
+            )
         title = "the GPs see" if problem.learning.shared else f"the GP of {channel.name} sees"
         groups.append((f"The point that {title}", [(f"point[{c}][{d}]", v) for d, v in enumerate(point)]))
     return groups

@@ -6,7 +6,6 @@ which no input, GP or observer acts on, are in the offset.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TypedDict
 
 import casadi as ca
@@ -16,6 +15,7 @@ from cbfgen.dynamics.demands import most_demands
 from cbfgen.emit.allowances import BoundAllowances, bound_allowances
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import Real
+from cbfgen.emit.robot_loops import RobotLoops
 from cbfgen.emit.sections import Assignments, Leaf, Loop, Section, error_of
 from cbfgen.emit.tables import Tables
 from cbfgen.learning.model import Model
@@ -117,22 +117,35 @@ def screened_states(problem: Problem, *, learned: bool) -> list[int]:
 class ScreenedTerms:
     """The sections that compute the certificates, or with `only_levels` just their levels."""
 
-    def __init__(self, problem: Problem, real: Real, states: list[int], *, only_levels: bool = False) -> None:
-        """The gradients run over `states`."""
+    def __init__(
+        self,
+        problem: Problem,
+        real: Real,
+        states: list[int],
+        robot: RobotLoops | None = None,
+        *,
+        only_levels: bool = False,
+    ) -> None:
+        """The gradients run over `states`. With `robot`, its loops stand in for the tables of its spheres."""
         self.problem, self.real, self.states, self.only_levels = problem, real, states, only_levels
         self.groups = list(dict.fromkeys(group for family in problem.families for group in family.groups))
         self.leaves: dict[sp.Symbol, Leaf] = {}
-        self.table_sizes: list[tuple[int, int]] = []
-        entries = {group: self._entries(group) for group in self.groups}
-        families = list(self._families(entries))
+        self.table_sizes: dict[int, tuple[int, int]] = {}
+        changes: dict[sp.Symbol, list[sp.Expr]] = {}
+        entries, tables = {}, []
+        for g, group in enumerate(self.groups):
+            if spheres := robot and robot.entries_of(group, f"row{g}", states):
+                changes |= spheres.changes
+                tables += [Section("The spheres that can meet", opening=spheres.table)] * bool(spheres.table)
+            else:
+                held = entries[group] = self._entries(group)
+                changes |= {
+                    e: [s if s in held else sp.S.Zero for s in self._changes(e)] for e in group.motion
+                }
+        families = list(self._families(changes))
         needed = symbols_in([value for section in families for _, value in section.values])
-        tables = [
-            section
-            for group in self.groups
-            for section in self._table(
-                group, {e: values for e, values in entries[group].items() if e in needed}
-            )
-        ]
+        for group, held in entries.items():
+            tables += self._table(group, {e: values for e, values in held.items() if e in needed})
         self.sections = [*self._motion(), *self._singles(), *tables, *families]
 
     def _motion(self) -> Iterator[Section]:
@@ -199,7 +212,7 @@ class ScreenedTerms:
 
     def _table(self, group: Group, entries: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> Iterator[Section]:
         g, first = self.groups.index(group), 0
-        self.table_sizes.append((max(len(entries), 1), len(group)))
+        self.table_sizes[g] = (max(len(entries), 1), len(group))
         for index, entry in enumerate(entries):
             text, error = f"terms->group{g}[{index}][row{g}]", sp.Symbol(f"{entry.name} error")
             self.leaves |= {entry: Leaf(text, error), error: Leaf(error_of(text), sp.S.Zero)}
@@ -238,25 +251,22 @@ class ScreenedTerms:
             "};",
         ]
 
-    def _families(self, entries: Mapping[Group, Mapping[sp.Symbol, object]]) -> Iterator[Section]:
+    def _families(self, changes: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> Iterator[Section]:
         problem = self.problem
         first = len(problem.goals) + len(problem.single_barriers)
         level = sum(len(barrier.levels) for barrier in problem.single_barriers)
         for family in problem.families:
-            held = {symbol for group in family.groups for symbol in entries[group]}
-            changes = [
-                [s if s in held else sp.S.Zero for s in self._changes(entry)] for entry in family.moving
+            section = self._family(family, first, level, [changes[entry] for entry in family.moving])
+            idle = [
+                (t, sp.Float(0 if t.startswith("terms->gradient") else UNUSED)) for t, _ in section.values
             ]
-            section = self._family(family, first, level, changes)
-            if any(group.count is not None for group in family.groups):
-                targets = [target for target, _ in section.values]
-                idle = [(t, sp.Float(0 if t.startswith("terms->gradient") else UNUSED)) for t in targets]
-                every = [
-                    Loop(loop.counter, str(len(g)))
-                    for loop, g in zip(section.loops, family.groups, strict=True)
+            for slots in (group for group in family.groups if group.count is not None):
+                loops = [
+                    Loop(loop.counter, str(len(group)), loop.end if group is slots else "0")
+                    for loop, group in zip(section.loops, family.groups, strict=True)
                 ]
-                yield replace(
-                    section, title=f"Barriers {family.template.name}, unless in use", values=idle, loops=every
+                yield Section(
+                    f"Barriers {family.template.name}: the idle slots of {slots.name}", idle, loops=loops
                 )
             yield section
             first += len(family.members)

@@ -19,14 +19,17 @@ Assignments = list[tuple[str, sp.Expr]]
 class Loop(NamedTuple):
     counter: str
     end: str
+    start: str = "0"
 
 
 class Leaf(NamedTuple):
-    """A symbol that a loop reads from a table."""
+    """A symbol that is read from a table."""
 
     text: str
     error: sp.Expr
     """A bound on its rounding error in float32."""
+    varies: bool = True
+    """From row to row of a loop."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def print_sections(
         f"{problem.name}_real",
         names | {symbol: leaf.text for symbol, leaf in leaves.items()},
         [value for own in assignments for _, value in own] + tested,
-        set(leaves),
+        {symbol for symbol, leaf in leaves.items() if leaf.varies},
     )
     blocks = []
     for section, own in zip(sections, assignments, strict=True):

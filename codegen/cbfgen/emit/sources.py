@@ -19,6 +19,7 @@ from cbfgen.emit.online import online_context
 from cbfgen.emit.options import Options
 from cbfgen.emit.real import FLOAT64, Real
 from cbfgen.emit.render import render
+from cbfgen.emit.robot_loops import RobotLoops
 from cbfgen.emit.screening import demands_of, screening_context, slots_context
 from cbfgen.emit.solver import SolverSpec, solver_code
 from cbfgen.emit.tables import Tables
@@ -61,11 +62,12 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
             else None,
         )
     )
+    robot = RobotLoops(problem, options.type)
     try:
         context = _context(model, options, tables) | terms_context(
-            problem, options.type, learned=bool(tables.gps)
+            problem, options.type, robot, learned=bool(tables.gps)
         )
-        ahead = context["ahead"] = look_ahead_context(model, options.type)
+        ahead = context["ahead"] = look_ahead_context(model, options.type, robot)
         estimator = context["estimator"] = estimator_context(model, options.type)
         jumps = context["jumps"] = jumps_context(problem, options.type)
     except ExpressionError as error:
@@ -75,7 +77,7 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
             f"{problem.source}: an expression is too deep to print as C. Simplify it."
         ) from None
     context |= {"solver_scratch": solver.scratch, "online": online_context(model, options.type)}
-    context |= {"screening": screening, "slots": slots_context(problem)}
+    context |= {"screening": screening, "slots": slots_context(problem), "robot": robot.context}
     parts = {".h": "header.h", "_internal.h": "internal.h", "_step.c": "step.c", "_cones.c": "cones.c"}
     parts |= {"_terms.c": "terms.c", "_batch.c": "batch.c"}
     if tables.gps:
@@ -95,6 +97,8 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
         files[f"{name}_{ending}"] = render(f"look_ahead/{ending}.j2", **context)
     for ending in ("estimator.h", "estimator.c") if estimator else ():
         files[f"{name}_{ending}"] = render(f"estimator/{ending}.j2", **context)
+    for ending in ("robot.h", "robot.c") if context["robot"] else ():
+        files[f"{name}_{ending}"] = render(f"robot/{ending}.j2", **context)
     files |= tables_file(model, options, tables) | solver.files
     iterations = solver.max_iterations * (screening["rounds"] if screening else 1) * (2 if ahead else 1)
     return Sources(files, render("filter/cdef.h.j2", **context), _workspace_bytes(name, files), iterations)

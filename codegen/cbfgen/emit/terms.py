@@ -8,26 +8,29 @@ import sympy as sp
 from cbfgen.emit.constraints import constraint_sections
 from cbfgen.emit.feature_tables import point_groups
 from cbfgen.emit.real import Real
+from cbfgen.emit.robot_loops import RobotLoops
 from cbfgen.emit.screening import ScreenedTerms, is_screened, screened_states, title_of
 from cbfgen.emit.sections import Leaf, Section, print_sections
 from cbfgen.problem.moving_signals import moving_signals
 from cbfgen.problem.problem import Problem
 
 
-def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, Any]:
+def terms_context(problem: Problem, real: Real, robot: RobotLoops, *, learned: bool) -> dict[str, Any]:
     """The bodies of the functions in templates/filter/terms.c.j2, but for the rollout's."""
-    context: dict[str, Any] = {"helpers": set(), "group_tables": []}
+    context: dict[str, Any] = {"helpers": set(), "group_tables": {}}
 
     def add(key: str, sections: Iterable[Section], leaves: Mapping[sp.Symbol, Leaf] | None = None) -> None:
-        context[key], helpers = print_sections(problem, real, list(sections), leaves)
+        context[key], helpers = print_sections(
+            problem, real, robot.prepared(sections), {**robot.leaves, **(leaves or {})}
+        )
         context["helpers"] |= helpers
 
-    regions, points = list(region_sections(problem)), point_sections(problem, real) if learned else []
+    regions, points = list(region_sections(problem)), point_sections(problem, real, robot) if learned else []
     for key in ("blocks", "place_blocks") if problem.online else ("blocks",):
         only_levels = key == "place_blocks"
         if is_screened(problem, learned=learned):
             screened = ScreenedTerms(
-                problem, real, screened_states(problem, learned=learned), only_levels=only_levels
+                problem, real, screened_states(problem, learned=learned), robot, only_levels=only_levels
             )
             add(key, regions + screened.sections + points, screened.leaves)
             context["group_tables"] = context["group_tables"] or screened.table_sizes
@@ -47,10 +50,10 @@ def terms_context(problem: Problem, real: Real, *, learned: bool) -> dict[str, A
     return context
 
 
-def point_sections(problem: Problem, real: Real) -> list[Section]:
+def point_sections(problem: Problem, real: Real, robot: RobotLoops) -> list[Section]:
     return [
         Section(title, unbounded=[(f"terms->{target}", value) for target, value in values])
-        for title, values in point_groups(problem, real)
+        for title, values in point_groups(problem, real, robot)
     ]
 
 

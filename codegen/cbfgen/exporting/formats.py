@@ -54,7 +54,7 @@ def export(
             f"--platform is for an FMU's binaries, and {format} has only sources. Leave it out."
         )
     manifest, path = read_manifest(Path(directory)), Path(output)
-    sources, warnings = checked_sources(Path(directory), manifest), []
+    sources, warnings = checked_sources(Path(directory), manifest), list[str]()
     if format == "fmu":
         files = fmu_files(manifest, sources, platforms)
     elif format == "ros2":

@@ -25,7 +25,7 @@ def node_warnings(problem: Problem) -> list[str]:
 
 def _coasting_warning(problem: Problem) -> str | None:
     """The nominal model is run on the default fallback, from states all over the operating range."""
-    if problem.definition.get("fallback"):
+    if problem.definition.get("fallback") or problem.servos:
         return None
     derivatives = vectorised(problem.derivatives, [one.symbol for one in problem.variables + problem.inputs])
     start, count = sample(problem.variables, 16), len(problem.states)

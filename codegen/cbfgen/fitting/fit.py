@@ -14,6 +14,7 @@ from cbfgen.design.online_settings import with_online_settings
 from cbfgen.fitting.borders import prepared_with_borders
 from cbfgen.fitting.findings.borders import jump_findings
 from cbfgen.fitting.findings.diagnostics import worsened
+from cbfgen.fitting.findings.servos import unknown_servos
 from cbfgen.fitting.learned import with_learned
 from cbfgen.fitting.summarise import summarise
 from cbfgen.learning.actuator import actuator_warnings, stated_actuators
@@ -66,7 +67,7 @@ def fit_runs(problem: Problem, runs: Sequence[Run], earlier: Model | None = None
         sources=logs.identified.sources,
     )
     model = with_learned(model, logs, earlier) if runs else _nominal(model)
-    model = with_findings(model, [*unstated, *jump_findings(model)])
+    model = with_findings(model, [*unstated, *jump_findings(model), *unknown_servos(model)])
     model = with_findings(model, [*actuator_warnings(problem, actuators), *model.problem.findings])
     model = with_backup(with_online_settings(model, logs.runs))
     return with_findings(model, worsened(model))

@@ -107,7 +107,7 @@ def _learned(
     """The GPs, with no more trust in their input gains than the logs bear out. The paper's GPs stay as they are."""
     joints = logs.identified.joints
     fitted = learn_regions(problem, labels, sizes, found.noise, starts, of_drives(problem, joints))
-    if _misses_slow_actuator(problem, logs.actuators):
+    if problem.servos or _misses_slow_actuator(problem, logs.actuators):
         return fitted, {}
     if joints:
         checked = joint_gains(fitted.problem, fitted.regions, joints, sizes)

@@ -89,14 +89,17 @@ def joint_gains(
 
 
 def of_drives(problem: Problem, joints: Calibrated | None) -> dict[Place, Given]:
-    """What a robot's GPs leave to its calibration. With regions, they must be free to tell those apart."""
-    if joints is None or len(problem.regions.names) > 1:
-        return {}
-    given = Given(dict.fromkeys(range(len(joints.doubts)), 0.0))
+    """What a robot's GPs leave to its calibration. With regions, drives must be free to differ in them.
+
+    A servo's gain acts on the command's lead, and not on the command. That is one of its physical features.
+    """
+    count = len(joints.doubts) if joints and len(problem.regions.names) == 1 else len(problem.servos)
+    given = Given(dict.fromkeys(range(count), 0.0))
     return {
-        (0, c): given
+        (r, c): given
+        for r in range(len(problem.regions.names))
         for c, channel in enumerate(problem.channels)
-        if any(gain != 0 for gain in channel.derivative[1:][: len(joints.doubts)])
+        if any(gain != 0 for gain in channel.derivative[1:][:count])
     }
 
 

@@ -21,7 +21,7 @@ def joint_columns(problem: Problem, tables: Sequence[Table]) -> tuple[dict[str, 
     """For each variable, the columns that may hold it; and for some, a warning about that choice.
 
     States come from a topic of measurements. JOINT_cmd is an effort if JOINT_vel is a state and otherwise a
-    velocity, and comes from a topic of commands if there is one.
+    velocity, and comes from a topic of commands if there is one. A servo's is a position, and only from there.
     """
     states = {state.name for state in problem.states}
     columns, warnings = {}, {}
@@ -31,11 +31,12 @@ def joint_columns(problem: Problem, tables: Sequence[Table]) -> tuple[dict[str, 
         measured = [topic for topic in topics if topic not in commands]
         measured = [topic for topic in measured if topic.rpartition("/")[2] == _USUAL_TOPIC] or measured
         drive = "effort" if f"{name}_vel" in states else "velocity"
+        drive = "position" if problem.servos else drive
         is_commanded = any(drive in topics[topic] for topic in commands)
         for variable, field, sources in (
             (name, "position", measured),
             (f"{name}_vel", "velocity", measured),
-            (f"{name}_cmd", drive, commands if is_commanded else measured),
+            (f"{name}_cmd", drive, commands if is_commanded or problem.servos else measured),
         ):
             if found := [f"{topic}.{joint}.{field}" for topic in sources if field in topics[topic]]:
                 columns[variable] = found

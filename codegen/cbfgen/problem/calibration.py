@@ -1,4 +1,4 @@
-"""What a fit adds to the stated model before the GPs: dry friction, and a robot's drives and links.
+"""What a fit adds to the stated model before the GPs: dry friction, and a robot's drives, links or servos.
 
 A GP cannot learn these well. Friction jumps within one label's window, and a rotor changes the inverse of the mass
 matrix by far more than a linear term can follow.
@@ -14,6 +14,8 @@ from cbfgen.problem.variables import Variable
 
 FRICTION_WIDTH = 0.005
 """Dry friction builds up over at least this share of a speed's range: logs cannot resolve less."""
+LEAST_SERVO_PERIODS = 2
+"""A servo's time constant is at least this many periods, over which its speed can still be taken as steady."""
 
 
 class Friction(TypedDict):
@@ -34,6 +36,14 @@ class Drive(TypedDict):
     offset: float
 
 
+class Servo(TypedDict):
+    """command = position + time * speed + compliance * the torque of gravity + offset."""
+
+    time: float
+    compliance: float
+    offset: float
+
+
 class Calibration(TypedDict, total=False):
     frictions: dict[str, Friction]
     """By state."""
@@ -41,6 +51,8 @@ class Calibration(TypedDict, total=False):
     """By joint."""
     links: dict[str, list[float]]
     """By the URDF's joint, the `Inertia.parameters` of all that it moves as one."""
+    servos: dict[str, Servo]
+    """By joint."""
 
 
 def with_frictions(

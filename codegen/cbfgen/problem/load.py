@@ -25,7 +25,14 @@ from cbfgen.problem.reading.document import Document, python_document, read_docu
 from cbfgen.problem.reading.load_backup import load_backup
 from cbfgen.problem.reading.load_certificates import is_automatic, load_certificates, load_rates
 from cbfgen.problem.reading.load_dynamics import load_dynamics
-from cbfgen.problem.reading.load_groups import family_size, load_families, load_groups, slots_of, with_slots
+from cbfgen.problem.reading.load_groups import (
+    family_size,
+    load_families,
+    load_groups,
+    load_spheres,
+    slots_of,
+    with_slots,
+)
 from cbfgen.problem.reading.load_inputs import (
     Rule,
     fallback_warnings,
@@ -96,7 +103,7 @@ def build_problem(document: Document) -> Problem:
     robot = None
     if file.robot is not None:
         parameters = Scope(document, {}, ()).with_parameters(file.parameters, "parameters")
-        robot = load_robot(parameters, file.robot)
+        robot = load_robot(parameters, file.robot, file.dt)
         document, file = with_joints(document, file, robot)
     document, file = with_slots(document, file)
     _check_counts(document, file)
@@ -133,10 +140,13 @@ def build_problem(document: Document) -> Problem:
         check_wraps(document, barriers, flow)
     stated = singles + tuple(family.template for family in families)
     cost = load_cost(scope, file)
-    fallback, fallback_law = load_fallback(scope, file, states + signals, inputs)
+    servos = calibrated.servos if calibrated else None
+    holding = servos.holding if servos else []
+    fallback, fallback_law = load_fallback(scope, file, states + signals, inputs, holding)
     if robot is not None and robot.table.cost == "inertia":
         cost = robot.inertia_cost(scope, file, states, cost)
-    constraints = load_constraints(scope, file, inputs, regions, cost, _at_once(singles, outputs, flow, dt))
+    rules = [*(servos.speed_rules() if servos else ()), *_at_once(singles, outputs, flow, dt)]
+    constraints = load_constraints(scope, file, inputs, regions, cost, rules)
     _check_rates(document, flow, stated, families)
     problem = Problem(
         source=document.source,
@@ -169,7 +179,10 @@ def build_problem(document: Document) -> Problem:
         output_errors=document.output_errors,
         families=families,
         robot=robot.model if robot else None,
+        fitted_robot=calibrated.model if calibrated else None,
+        spheres=load_spheres(scope, robot) if robot else (),
         joints=joint_names(robot),
+        servos=tuple(servos.by_joint.values()) if servos else (),
         error_terms=calibrated.error_terms(states, inputs) if calibrated else (),
         calibration=document.calibration,
         stated_dynamics=stated_rows,

@@ -14,13 +14,13 @@ from cbfgen.problem.algebra.numeric import Evaluator, grouped, vectorised
 from cbfgen.problem.barriers.certificates import Affine, Certificate, Channel, Flow, LowerError
 from cbfgen.problem.barriers.families import Family
 from cbfgen.problem.barriers.gps import Gps, OnCertificates, OnStates
-from cbfgen.problem.calibration import Calibration
+from cbfgen.problem.calibration import Calibration, Servo
 from cbfgen.problem.constraints import Constraints
 from cbfgen.problem.jumps import Found, Jump
 from cbfgen.problem.log_settings import LogSettings
 from cbfgen.problem.outputs import OutputError, Outputs
 from cbfgen.problem.regions import Regions
-from cbfgen.problem.robot.rigid_bodies import Robot
+from cbfgen.problem.robot.rigid_bodies import Robot, Sphere
 from cbfgen.problem.sensors import Revealing, Sensor, SimulatedSensor
 from cbfgen.problem.variables import Variable, wrap
 
@@ -129,8 +129,13 @@ class Problem:
     stated_dynamics: tuple[Affine, ...] = ()
     """`dynamics` without the `calibration`."""
     robot: Robot | None = None
+    fitted_robot: Robot | None = None
+    """With the `calibration`."""
+    spheres: tuple[Sphere, ...] = ()
     joints: Mapping[str, str] = field(default_factory=dict)
     """A robot's moving joints: the name in the URDF, and the name of its position among the states."""
+    servos: tuple[Servo, ...] = ()
+    """Of a robot that takes positions, for each joint. Their commands are the first inputs."""
     error_terms: tuple[tuple[Affine, ...], ...] = ()
     """For each state, how its derivative changes with each physical parameter that a model often has wrong."""
     families: tuple[Family, ...] = ()

@@ -81,6 +81,8 @@ class Simulator:
         """The actuator of [plant], at zero. With `later` seconds of further delay, it starts at the fallback."""
         problem, setting = self.problem, self.setting
         rest = np.array(problem.fallback) if later else np.clip(0.0, *problem.limits)
+        servos = slice(len(problem.servos))
+        rest[servos] = setting.start[servos]
         return SimulatedActuator(np.array(setting.delay) + later, np.array(setting.lag), problem.dt, rest)
 
     def advance(self, t: float, span: float, states: Array, u: Acting) -> tuple[list[Array], bool]:

@@ -18,6 +18,7 @@ from cbfgen_runtime.status import Status
 
 Commands = dict[str, dict[str, float]]
 """By topic and field."""
+_AT_A_STATE = (Status.OK, Status.FILTERED, Status.INFEASIBLE, Status.OUTSIDE)
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Outcome:
 
 class Bridge:
     """With any fault, the fallback takes the controller's place, and is filtered on whatever is still known."""
+
+    _new: set[str]
+    """The columns that have come since the last step."""
+    _state: Array
+    _held: Array
+    """The servos' last commands."""
 
     def __init__(self, safety_filter: Filter, wiring: Wiring) -> None:
         self.manifest, self.wiring = safety_filter.manifest, wiring
@@ -102,6 +109,8 @@ class Bridge:
         result = self._filter.step(x, self._fallback() if faults else wanted + self._offset)
         if isinstance(result, OnlineResult) and result.estimate is not None:
             self._state[: len(result.estimate)] = result.estimate
+        if result.status in _AT_A_STATE:
+            self._held = result.u[: len(self._held)]
         return Outcome(self._commands(result.u), result, list(dict.fromkeys(faults)))
 
     def last_commands(self) -> Commands:
@@ -116,10 +125,11 @@ class Bridge:
         if isinstance(self._filter, OnlineFilter):
             self._filter.reset()
         self._scans: dict[str, Any] = {}
-        self._new: set[str] = set()
+        self._new = set()
         self._state = np.full(len(self.manifest["states"] + self.manifest["signals"]), math.nan)
         self._last: float | None = None
         self._due = 0.0
+        self._held = np.full(len(self.manifest.get("servos", ())), math.nan)
 
     def _restart_if_earlier(self, now: float) -> None:
         """A clock that goes back, as when a simulator is reset, starts a new run."""
@@ -185,10 +195,14 @@ class Bridge:
 
     def _fallback(self) -> Array:
         """A step answers a wanted input of NaN with the fallback at that state."""
-        return self._plain.step(self._state, np.full(len(self._offset), math.nan)).u
+        u = self._plain.step(self._state, np.full(len(self._offset), math.nan)).u
+        return np.append(self._held, u[len(self._held) :])
 
     def _commands(self, u: Array) -> Commands:
+        """Servos get none until one was filtered, since any position would move them."""
         commands: Commands = {}
+        if np.isnan(self._held).any():
+            return commands
         values = (self._inverse @ (u - self._offset)).tolist()
         for column, value in zip(self.wiring["commands"]["columns"], values, strict=True):
             commands.setdefault(topic_of(column), {})[field_of(column)] = value

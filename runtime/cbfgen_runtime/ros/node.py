@@ -174,7 +174,7 @@ class FilterNode(Node):
 
     def _send(self, commands: Commands) -> None:
         """Each message is a new one, so that no field reaches the robot unchecked."""
-        for topic, publisher in self._outlets.items():
+        for topic, publisher in self._outlets.items() if commands else ():
             message = publisher.msg_type()
             fill(message, commands[topic])
             if hasattr(message, "header"):

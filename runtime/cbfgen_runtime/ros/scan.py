@@ -99,12 +99,12 @@ class Surroundings:
 
     def _known_edge(self, origin: complex, time: float) -> NDArray[np.complex128]:
         """In each sector and from the sensor, where the free space ends for all that the earlier scans tell."""
-        ways = np.exp(1j * self._centres)
+        ways = np.exp(1j * self._centres).astype(np.complex128)
         if self.points is None:
             return self.blind * ways
         earlier = self.points - origin
         sectors = self._sectors(np.angle(earlier))
-        kept = _nearest(sectors, abs(earlier))
+        kept = _nearest(sectors, np.abs(earlier))
         edge = ways * np.interp(self._centres, np.angle(earlier[kept]), abs(earlier[kept]), period=math.tau)
         edge[sectors[kept]] = earlier[kept]
         closed = np.maximum(abs(edge) - CLOSING_SPEED * max(time - self.time, 0.0), self.blind)

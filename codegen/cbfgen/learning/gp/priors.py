@@ -168,6 +168,8 @@ def doubt(
     # A band of two deviations then reaches half as far again as the model's gain, but a weak gain keeps its sign.
     to_nominal = np.minimum(0.75 * np.abs(learned[:, 1:]), gain / np.where(gain > stated, 2, 3))
     unseen = np.maximum(to_nominal.max(axis=0), _GAIN_DOUBT * gains)
+    # A servo's command is unusual only if it is far from its joint, and its constraints rule that out.
+    unseen[: len(problem.servos)] *= IMMATERIAL**2
     noise, size = posterior.kernel.noise, float(np.mean(posterior.labels**2))
     is_calibrated = problem.learning.beta == "calibrated"
     return Doubt(

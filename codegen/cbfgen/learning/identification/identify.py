@@ -14,6 +14,7 @@ from cbfgen.learning.identification.excerpt import excerpt
 from cbfgen.learning.identification.forward_fit import ForwardFit
 from cbfgen.learning.identification.friction import Frictions, find_frictions, with_turns_left_out
 from cbfgen.learning.identification.inverse_fit import InverseFit, has_torques
+from cbfgen.learning.identification.servos import ServoFit
 from cbfgen.logs.run import Run
 from cbfgen.problem.calibration import Calibration
 from cbfgen.problem.problem import Problem
@@ -41,7 +42,8 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
         return Identified(stated_actuators(problem), np.zeros(len(problem.inputs)))
     commands = Commands(problem, excerpt(runs))
     responses, joints, contradicted = _of_joints(commands)
-    others = range(len(joints.doubts) if joints else 0, len(problem.inputs))
+    responses, servos = _of_servos(commands, responses)
+    others = range(len(joints.doubts) if joints else len(problem.servos), len(problem.inputs))
     responses = as_measured(commands, responses, others)
     frictions = _frictions(problem, commands.acting_runs(responses))
     if others and (fit := ForwardFit(with_turns_left_out(problem, frictions.found), commands)).blocks:
@@ -52,7 +54,7 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
         responses = [*responses[: others.start], *stated_responses(problem)[others.start :]]
     acting = commands.acting_runs(responses)
     calibration = Calibration(frictions=frictions.found) if frictions.found else Calibration()
-    calibration = joints.calibration if joints else calibration
+    calibration = joints.calibration if joints else servos or calibration
 
     actuators, sources, noise = {}, {}, commands.noise.copy()
     for index, (variable, response) in enumerate(zip(problem.inputs, responses, strict=True)):
@@ -68,9 +70,16 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
 
 def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
     """The paper's GPs stand alone, and a robot's friction is in its drives."""
-    if problem.learning.is_kernel_only or has_torques(problem):
+    if problem.learning.is_kernel_only or has_torques(problem) or problem.servos:
         return Frictions({}, is_stuck=False)
     return find_frictions(problem, acting)
+
+
+def _of_servos(commands: Commands, responses: Sequence[Response]) -> tuple[Sequence[Response], Calibration]:
+    if not commands.problem.servos or not (fit := ServoFit(commands)).is_usable:
+        return responses, Calibration()
+    responses = best_responses(fit, responses, range(len(commands.problem.servos)))
+    return responses, fit.calibration(responses)
 
 
 def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None, Contradicted | None]:

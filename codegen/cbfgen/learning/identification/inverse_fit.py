@@ -32,7 +32,7 @@ ROTOR, VISCOUS, DRY, OFFSET = range(4)
 
 
 def has_torques(problem: Problem) -> bool:
-    return bool(problem.error_terms)
+    return bool(problem.error_terms) and not problem.servos
 
 
 class InverseFit:

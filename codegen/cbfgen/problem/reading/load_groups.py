@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections import defaultdict
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -22,6 +22,7 @@ from cbfgen.problem.reading.load_robot import LoadedRobot
 from cbfgen.problem.reading.schema import BarrierTable, GroupTable, PlantTable, ProblemFile, Scalar
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.robot.meeting import meeting_pairs
+from cbfgen.problem.robot.rigid_bodies import Sphere
 from cbfgen.problem.variables import Slot, Variable, sample
 
 SPHERES = "sphere"
@@ -111,10 +112,11 @@ def load_groups(scope: Scope, file: ProblemFile, flow: Flow, robot: LoadedRobot 
     if robot is not None and robot.table.spheres:
         if SPHERES in file.groups:
             raise scope.document.error(("groups", SPHERES), "[robot.spheres] has this name. Choose another.")
-        groups[SPHERES] = with_motion(_spheres(scope, robot), flow)
+        spheres = load_spheres(scope, robot)
+        groups[SPHERES] = with_motion(_spheres(robot, spheres), flow)
         for name, barrier in file.barriers.items():
             if _PAIRS in _each(barrier) and _PAIRS not in groups:
-                groups[_PAIRS] = with_motion(_pairs(scope, name, robot, groups[SPHERES], flow), flow)
+                groups[_PAIRS] = with_motion(_pairs(scope, name, robot, spheres, flow), flow)
     for name, table in file.groups.items():
         group = _listed(scope, name, table) if table.slots is None else _slotted(scope, name, table, flow)
         with scope.document.at("groups", name):
@@ -242,10 +244,9 @@ def _listed(scope: Scope, name: str, table: GroupTable) -> Group:
     return Group(name, columns, tuple(blocks), None, {})
 
 
-def _spheres(scope: Scope, robot: LoadedRobot) -> Group:
-    """A block for each link, whose parameters are a sphere's place on it and its radius."""
+def load_spheres(scope: Scope, robot: LoadedRobot) -> tuple[Sphere, ...]:
     scope.check_names(robot.table.spheres, robot.model.links, "a link", "robot", "spheres")
-    columns, blocks = _columns(SPHERES, "xyzr"), []
+    found = []
     for link, spheres in robot.table.spheres.items():
         keys = ("robot", "spheres", link)
         if robot.model.links[link][0] < 0:
@@ -256,54 +257,52 @@ def _spheres(scope: Scope, robot: LoadedRobot) -> Group:
             raise scope.document.error(
                 keys, "expected a list of spheres, each [x, y, z, radius] in the link's frame."
             )
-        values = [
-            (
-                *(scope.constant(value, *keys) for value in sphere[:3]),
-                scope.positive(sphere[3], *keys, or_zero=True),
-            )
-            for sphere in spheres
-        ]
-        parameters = _parameters(columns)
-        rotation, position = robot.model.frame(link)
-        place = atoms_of(position + rotation @ column(parameters[:3]))
-        entries = dict(zip(columns.values(), (*place, parameters[3]), strict=True))
-        blocks.append(Block(parameters, tuple(tuple(map(sp.Float, row)) for row in values), entries, {}))
-    return Group(SPHERES, columns, tuple(blocks), None, {})
+        for *at, radius in spheres:
+            centre = tuple(scope.constant(value, *keys) for value in at)
+            found.append(Sphere(link, centre, scope.positive(radius, *keys, or_zero=True)))
+    return tuple(found)
 
 
-def _pairs(scope: Scope, barrier: str, robot: LoadedRobot, spheres: Group, flow: Flow) -> Group:
-    """A block for each two links whose spheres can meet. The second sphere's columns are sphere2_x and so on."""
-    owners = [
-        (link, block)
-        for link, block in zip(robot.table.spheres, spheres.blocks, strict=True)
-        for _ in block.values
-    ]
-    values = [row for block in spheres.blocks for row in block.values]
-    links, joints = [link for link, _ in owners], flow.states[: len(robot.names)]
+def _sphere_blocks(
+    robot: LoadedRobot, columns: Mapping[str, sp.Symbol], rows: Sequence[Sequence[Sphere]]
+) -> tuple[Block, ...]:
+    """Each row has one sphere, or two. Neighbours whose spheres are on the same links share a block."""
+    blocks = []
+    for links, own in itertools.groupby(rows, key=lambda row: [sphere.link for sphere in row]):
+        parameters, entries = _parameters(columns), list[sp.Expr]()
+        for side, link in enumerate(links):
+            *at, radius = parameters[4 * side : 4 * side + 4]
+            rotation, position = robot.model.frame(link)
+            entries += [*atoms_of(position + rotation @ column(at)), radius]
+        values = tuple(tuple(sp.Float(v) for one in row for v in (*one.at, one.radius)) for row in own)
+        blocks.append(Block(parameters, values, dict(zip(columns.values(), entries, strict=True)), {}))
+    return tuple(blocks)
+
+
+def _spheres(robot: LoadedRobot, spheres: Sequence[Sphere]) -> Group:
+    columns = _columns(SPHERES, "xyzr")
+    return Group(SPHERES, columns, _sphere_blocks(robot, columns, [[one] for one in spheres]), None, {})
+
+
+def _pairs(scope: Scope, barrier: str, robot: LoadedRobot, spheres: Sequence[Sphere], flow: Flow) -> Group:
+    """The spheres that can meet. The second one's columns are sphere2_x and so on."""
+    links, joints = [sphere.link for sphere in spheres], flow.states[: len(robot.names)]
     by_links = defaultdict[tuple[str, str], list[tuple[int, int]]](list)
-    for i, j in meeting_pairs(robot.model, links, np.array(values, dtype=float), joints):
+    for i, j in meeting_pairs(
+        robot.model, links, np.array([(*one.at, one.radius) for one in spheres]), joints
+    ):
         by_links[links[i], links[j]].append((i, j))
     if not by_links:
         raise scope.document.error(
             ("barriers", barrier),
             "no two spheres can meet, but for those on the two sides of a joint. Remove it.",
         )
-    columns, blocks = dict(spheres.columns) | _columns(f"{SPHERES}2", "xyzr"), []
-    for pairs in by_links.values():
-        first, second = (owners[index][1] for index in pairs[0])
-        entries = [block.entries[entry] for block in (first, second) for entry in spheres.columns.values()]
-        rows = tuple(values[i] + values[j] for i, j in pairs)
-        blocks.append(
-            Block(
-                first.parameters + second.parameters,
-                rows,
-                dict(zip(columns.values(), entries, strict=True)),
-                {},
-            )
-        )
-    return Group(
-        _PAIRS, columns, tuple(blocks), None, {}, tuple(pair for own in by_links.values() for pair in own)
-    )
+    # The first one's columns have the names of the spheres' own, and must be other symbols.
+    columns = {name: sp.Symbol(f"{name} of a pair") for name in _columns(SPHERES, "xyzr")}
+    columns |= _columns(f"{SPHERES}2", "xyzr")
+    pairs = tuple(pair for own in by_links.values() for pair in own)
+    blocks = _sphere_blocks(robot, columns, [[spheres[i], spheres[j]] for i, j in pairs])
+    return Group(_PAIRS, columns, blocks, None, {}, pairs)
 
 
 def _check_rows(

@@ -69,11 +69,28 @@ def load_cost(scope: Scope, file: ProblemFile) -> Array:
 
 
 def load_fallback(
-    scope: Scope, file: ProblemFile, variables: Sequence[Variable], inputs: Sequence[Variable]
+    scope: Scope,
+    file: ProblemFile,
+    variables: Sequence[Variable],
+    inputs: Sequence[Variable],
+    holding: Sequence[sp.Expr],
 ) -> tuple[tuple[float, ...], tuple[sp.Expr, ...]]:
-    """The fallback in the middle of the operating range; and its expressions, if any depends on the `variables`."""
+    """The fallback in the middle of the operating range; and its expressions, if any depends on the `variables`.
+
+    `holding` has that of the first inputs, which are servos' commands.
+    """
     scope.check_names(file.fallback, file.inputs, "an input", "fallback")
-    given = [scope.expression(file.fallback.get(u.name, 0.0), "fallback", u.name) for u in inputs]
+    for u in (u for u in inputs[: len(holding)] if u.name in file.fallback):
+        raise scope.document.error(
+            ("fallback", u.name), "a servo falls back to holding its place. Remove it."
+        )
+    given = [
+        *holding,
+        *(
+            scope.expression(file.fallback.get(u.name, 0.0), "fallback", u.name)
+            for u in inputs[len(holding) :]
+        ),
+    ]
     middle = vectorised(given, [one.symbol for one in variables])(np.array([one.middle for one in variables]))
     for u, value in zip(inputs, middle, strict=True):
         if not np.isfinite(value):

@@ -18,6 +18,7 @@ from cbfgen.problem.barriers.certificates import Affine
 from cbfgen.problem.calibration import FRICTION_WIDTH, Calibration, Drive
 from cbfgen.problem.reading.document import Document
 from cbfgen.problem.reading.load_online import by_input
+from cbfgen.problem.reading.load_servos import Servos, load_servos
 from cbfgen.problem.reading.schema import (
     BarrierTable,
     PlaceTable,
@@ -45,6 +46,7 @@ class LoadedRobot:
     """As the problem file states it."""
     names: tuple[str, ...]
     """Of the joints' positions, as states."""
+    servos: Servos | None
 
     @property
     def has_torques(self) -> bool:
@@ -60,6 +62,8 @@ class LoadedRobot:
         return [f"{name}_cmd" for name in self.names]
 
     def calibrated(self, calibration: Calibration) -> "LoadedRobot":
+        if self.servos and "servos" in calibration:
+            return replace(self, servos=self.servos.calibrated(calibration["servos"]))
         if "drives" not in calibration:
             return self
         model = replace(self.model, drives=tuple(calibration["drives"][name] for name in self.names))
@@ -72,6 +76,8 @@ class LoadedRobot:
     def rows(self, inputs: Sequence[Variable]) -> dict[str, Affine]:
         """The derivatives of the joints' states. The joints' inputs come first among `inputs`."""
         count, others = len(self.names), (sp.S.Zero,) * (len(inputs) - len(self.names))
+        if self.servos:
+            return self.servos.rows(len(inputs))
         if not self.has_torques:
             return {
                 name: (sp.S.Zero, *(sp.Integer(int(k == index)) for k in range(count)), *others)
@@ -83,7 +89,16 @@ class LoadedRobot:
     def error_terms(
         self, states: Sequence[Variable], inputs: Sequence[Variable]
     ) -> tuple[tuple[Affine, ...], ...]:
-        """For each state, how its derivative changes with the loads' parameters, and then each joint's frictions."""
+        """For each state, how its derivative changes with the loads' parameters, and then each joint's frictions.
+
+        With servos, how it changes with each one's quickness.
+        """
+        if self.servos:
+            rows, nothing = self.servos.rows(len(inputs)), (sp.S.Zero,) * (len(inputs) + 1)
+            return tuple(
+                tuple(row if name == state.name else nothing for name, row in rows.items())
+                for state in states
+            )
         if not self.has_torques:
             return ()
         count, others = len(self.names), (sp.S.Zero,) * (len(inputs) - len(self.names))
@@ -143,7 +158,8 @@ class LoadedRobot:
         """The derivatives of the joints' states in a [plant] with these loads and further torques."""
         commands = [sp.Symbol(name) for name in self.inputs]
         if not self.has_torques:
-            return dict(zip(self.names, commands, strict=True))
+            rows = self.rows([Variable(name, 0, 1) for name in self.inputs])
+            return {name: row[0] + sp.Add(*map(sp.Mul, row[1:], commands)) for name, row in rows.items()}
         model, torques = self.model, dict(zip(self.names, commands, strict=True))
         loads = {name: (keys, load) for keys, layer in layers for name, load in layer.loads.items()}
         for name, (keys, load) in loads.items():
@@ -183,7 +199,7 @@ def with_urdf(document: Document, folder: Path) -> Document:
     return replace(document, data=document.data | {"robot": table | {"urdf": text}})
 
 
-def load_robot(scope: Scope, table: RobotTable) -> LoadedRobot:
+def load_robot(scope: Scope, table: RobotTable, dt: Scalar) -> LoadedRobot:
     """`scope` holds the parameters alone."""
     with _in_urdf(scope.document, "the URDF"):
         urdf = parse_urdf(table.urdf)
@@ -204,7 +220,10 @@ def load_robot(scope: Scope, table: RobotTable) -> LoadedRobot:
         raise scope.document.error(("robot", "gravity_compensated"), _ONLY_TORQUES)
     if table.gravity_compensated:
         robot = replace(robot, assistance=robot.gravity_torques())
-    return LoadedRobot(table, replace(robot, drives=_stated_drives(scope, table, names)), tuple(names))
+    servos = load_servos(scope, table, robot, names, scope.positive(dt, "dt"))
+    return LoadedRobot(
+        table, replace(robot, drives=_stated_drives(scope, table, names)), tuple(names), servos
+    )
 
 
 def _stated_drives(scope: Scope, table: RobotTable, names: Sequence[str]) -> tuple[Drive, ...]:
@@ -238,13 +257,15 @@ def with_joints(document: Document, file: ProblemFile, robot: LoadedRobot) -> tu
         if robot.has_torques:
             speeds[f"{name}_vel"] = file.states.get(f"{name}_vel") or _speeds(document, name, joint)
         limit = joint.effort if robot.has_torques else joint.speed
-        inputs[f"{name}_cmd"] = [-limit, limit]
+        inputs[f"{name}_cmd"] = states[name] if robot.servos else [-limit, limit]
+    if robot.servos:
+        _check_servos(document, file, [name for name in robot.names if name in periodic])
     for name in (name for name in (*states, *speeds) if name in file.dynamics):
         raise document.error(("dynamics", name), "[robot] gives this derivative. Remove it here.")
     if robot.table.speed_limits and not robot.has_torques:
         raise document.error(
             ("robot", "speed_limits"),
-            "with velocity inputs, the inputs' limits are the speed limits. Remove it.",
+            f"with {robot.table.input} inputs, the commands are kept to the speed limits already. Remove it.",
         )
     if robot.table.posture and robot.table.cost != "inertia":
         raise document.error(
@@ -275,6 +296,21 @@ def with_joints(document: Document, file: ProblemFile, robot: LoadedRobot) -> tu
         "barriers": file.barriers | barriers,
     }
     return replace(document, origins=origins), file.model_copy(update=changes)
+
+
+def _check_servos(document: Document, file: ProblemFile, turning: Sequence[str]) -> None:
+    if file.online is None:
+        raise document.error(
+            ("robot", "input"),
+            "position commands need the online step, since only that can hold the last command when the state is "
+            "lost. Add an empty [online] table.",
+        )
+    for name in turning:
+        raise document.error(
+            ("robot", "input"),
+            f"'{name}' wraps around, and a position command does not. Give the range that it turns through under "
+            f"[states], as {name} = [-6.28, 6.28], and do not list it as periodic.",
+        )
 
 
 def check_inertias(document: Document, robot: LoadedRobot, states: Sequence[Variable]) -> None:

@@ -183,7 +183,8 @@ class LoadTable(PlaceTable):
 
 class RobotTable(Table):
     urdf: str
-    input: Literal["torque", "velocity"] = "torque"
+    input: Literal["torque", "velocity", "position"] = "torque"
+    servo_time: Scalar | dict[str, Scalar] | None = None
     cost: Literal["equal", "inertia"] = "equal"
     posture: dict[str, Scalar] = {}
     locked: dict[str, Scalar] = {}

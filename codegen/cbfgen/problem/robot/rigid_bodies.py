@@ -19,6 +19,15 @@ from cbfgen.problem.calibration import Drive
 from cbfgen.problem.robot.urdf import IDENTITY, Joint, Pose, Urdf, UrdfError
 
 GRAVITY = 9.81
+LOAD_PARAMETERS = 4
+"""A load's mass, and its three first moments."""
+
+
+class Sphere(NamedTuple):
+    link: str
+    at: tuple[float, ...]
+    """In the link's frame."""
+    radius: float
 
 
 class Inertia(NamedTuple):
@@ -160,20 +169,25 @@ class Robot:
         rest = ca.SX.zeros(len(self.joints))
         return replace(self, speed=rest).torques(rest)
 
-    def load_effects(self) -> list[ca.SX]:
-        """How `accelerations` changes with a load on each tip: with its mass, and with its three first moments.
+    @property
+    def tips(self) -> dict[int, Array]:
+        """For each body that carries no other, the middle of its last links, where a load would be held."""
+        parents = {parent for parent, _ in self.segments}
+        ends = [place for link, place in self.links.items() if link not in parents]
+        return {
+            tip: np.mean([pose.position for body, pose in ends if body == tip], axis=0)
+            for tip in sorted(set(range(len(self.bodies))) - {body.parent for body in self.bodies})
+        }
 
-        They are taken about the middle of the tip's last links, where a load would be held.
-        """
+    def load_effects(self) -> list[ca.SX]:
+        """How `accelerations` changes with each of the LOAD_PARAMETERS of a load on each tip."""
         count = len(self.joints)
         drift, gains, inverse = self.accelerations[:, 0], self.accelerations[:, 1:], self.inverse_mass
         free = ca.SX.sym("acceleration", count)
         coasting, pushed = self._motions(drift), self._motions(free)
-        parents = {parent for parent, _ in self.segments}
-        leaves, effects = [link for link in self.links if link not in parents], []
-        for tip in sorted(set(range(len(self.bodies))) - {body.parent for body in self.bodies}):
-            places = [self.links[leaf][1].position for leaf in leaves if self.links[leaf][0] == tip]
-            place, spin = np.mean(places, axis=0), coasting[tip].angular_velocity
+        effects = []
+        for tip, place in self.tips.items():
+            spin = coasting[tip].angular_velocity
             moves = forward_jacobian(pushed[tip].at(place), free)
             turns = forward_jacobian(pushed[tip].angular_acceleration, free)
             # By the symmetry of the mass matrix, these turn a force and a moment into joint accelerations.
