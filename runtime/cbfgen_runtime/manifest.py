@@ -16,6 +16,7 @@ class BundleOptions(TypedDict):
     posterior: str
     real: str
     flash_budget: int | None
+    max_iterations: NotRequired[int | None]
 
 
 class Compaction(TypedDict):

@@ -54,6 +54,7 @@ def build(
     posterior: str = "compact",
     real: str = "float64",
     flash_budget: int | None = None,
+    max_iterations: int | None = None,
     start_from: ModelSource | None = None,
 ) -> BuildResult:
     """Fit, generate, verify, and try to break the filter. Nothing is written unless the result's `passed` is true.
@@ -66,12 +67,13 @@ def build(
         posterior: "compact" or "exact".
         real: "float64" or "float32".
         flash_budget: the most bytes that the posterior's tables may take.
+        max_iterations: ends any step after so many of the solver's iterations, with the best input so far.
         start_from: an earlier model of the same problem, from whose kernels the search for new ones starts.
 
     Returns:
         The fit's summary, the bundle's sizes and speed, its `verification` and `trial`, and the warnings.
     """
-    options = Options(solver, posterior, real, flash_budget)
+    options = Options(solver, posterior, real, flash_budget, max_iterations)
     problem = load_problem(problem)
     check_ready(Path(directory))
     earlier = None if start_from is None else load_model(start_from)

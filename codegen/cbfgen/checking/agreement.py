@@ -8,7 +8,8 @@ import numpy as np
 from cbfgen.arrays import Array
 from cbfgen.checking.socp import ConeProgram, Solution, Step
 from cbfgen.emit.real import FLOAT64, Real
-from cbfgen_runtime import Cone, Result, Status
+from cbfgen_runtime import Cone, OnlineResult, Result, Status
+from cbfgen_runtime.manifest import Manifest
 
 # In float64 and in float32: on the input (relative), and on a scaled margin.
 _INPUT_TOLERANCE = (1e-4, 1e-2)
@@ -72,6 +73,21 @@ def broken_promise(program: ConeProgram, real: Real, step: Step, result: Result)
     return None
 
 
+def is_stopped(manifest: Manifest, result: Result | OnlineResult) -> bool:
+    """Whether the step's budget ended it."""
+    return result.iterations == manifest["max_iterations"]
+
+
+def stopped_fault(
+    program: ConeProgram, real: Real, step: Step, result: Result, *, is_capped: bool
+) -> str | None:
+    """Of such a step. Unless `is_capped` by --max-iterations, it stops only where no input is safe."""
+    fault = _Judge(program, real, step, holds_on=True).broken_limit(result)
+    is_safe_somewhere = not is_capped and program.peak(step)[0] > _MARGIN_TOLERANCE[real != FLOAT64]
+    fault = fault or ("though an input is safe" if is_safe_somewhere else None)
+    return fault and f"{result.status.name} with u = {result.u}, {fault}"
+
+
 @dataclass(frozen=True)
 class _Judge:
     """Two statuses are both right only at the border between them."""
@@ -89,7 +105,7 @@ class _Judge:
     def on_margin(self) -> float:
         return _MARGIN_TOLERANCE[self.real != FLOAT64]
 
-    def fault(self, result: Result, expected: Solution | None, error: float) -> str | None:
+    def broken_limit(self, result: Result) -> str | None:
         u, margin = result.u, self.step.barriers.worst(result.u)
         if not ((self.program.lower <= u) & (u <= self.program.upper)).all():
             return "which is outside the limits"
@@ -99,8 +115,15 @@ class _Judge:
             return None if is_least else f"which violates a constraint by {-kept:.3g} of its scale"
         if result.status != Status.INFEASIBLE and not margin >= -self.real.tolerance:
             return f"which violates a barrier by {-margin:.3g} of its scale"
+        return None
+
+    def fault(self, result: Result, expected: Solution | None, error: float) -> str | None:
+        if (broken := self.broken_limit(result)) or not self.step.constraints.worst(
+            result.u
+        ) >= -self.real.tolerance:
+            return broken
         if result.status == Status.INFEASIBLE:
-            return self._infeasible(u)
+            return self._infeasible(result.u)
         if expected is None or expected.status == Status.NOT_CONVERGED:
             return None
         if expected.status == Status.INFEASIBLE:

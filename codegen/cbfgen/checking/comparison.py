@@ -9,7 +9,7 @@ from typing import Literal, TypedDict
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.checking.agreement import broken_promise, fault_in, relative_error
+from cbfgen.checking.agreement import broken_promise, fault_in, is_stopped, relative_error, stopped_fault
 from cbfgen.checking.cone_comparison import Pairs, containment_ratios, slacks_of
 from cbfgen.checking.conic import Stack
 from cbfgen.checking.look_ahead_comparison import LookedAhead, look_ahead_faults
@@ -56,6 +56,10 @@ class Figures(TypedDict, total=False):
     input_error: float
     """The largest relative distance of a feasible answer from Clarabel's."""
     given_up: int
+    stopped: int
+    """Steps that their budget ended."""
+    missed: int
+    """Those of them that were INFEASIBLE, though an input is safe."""
     unsolved_by_reference: int
     online_steps: int
     rollouts: int
@@ -207,6 +211,12 @@ class Comparison:
             )
             self.looked_ahead.append(LookedAhead(x, case, result))
             return broken_promise(self.program, self.real, step, result)
+        if is_stopped(self.compiled.manifest, result):
+            is_capped = self.options.max_iterations is not None
+            is_missed = is_capped and result.status == Status.INFEASIBLE and self.program.peak(step)[0] > 0
+            self.figures["stopped"] = self.figures.get("stopped", 0) + 1
+            self.figures["missed"] = self.figures.get("missed", 0) + int(is_missed)
+            return stopped_fault(self.program, self.real, step, result, is_capped=is_capped)
         # An infeasible answer is judged by its properties, for which the reference's own is not needed.
         expected = None if result.status == Status.INFEASIBLE else self.program.optimum(step)
         error = 0.0

@@ -11,6 +11,7 @@ from itertools import chain, cycle
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.checking.agreement import is_stopped
 from cbfgen.checking.comparison import FALLBACK_ROUNDING, Failure
 from cbfgen.checking.estimator_comparison import estimator_faults, take_over
 from cbfgen.checking.look_ahead_comparison import LookedAhead, look_ahead_faults
@@ -247,6 +248,8 @@ class SequenceCheck:
         if self.problem.looks_ahead:
             case = Case(program, self.reference.tightened(stored, tightening), constraints, u_ref)
             self.looked_ahead.append(LookedAhead(x, case, result, allowance.past))
+            return
+        if self.options.max_iterations is not None and is_stopped(self.compiled.manifest, result):
             return
         step = program.step(tighter[:goals], tighter[goals:], scales.tolist(), u_ref, constraints)
         expected = program.optimum(step)

@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from cbfgen.cli.options import Bundle, FlashBudget, Folder, Posterior, ProblemFile, RealType, Seed, Solver
+from cbfgen.cli.options import (
+    Bundle,
+    FlashBudget,
+    Folder,
+    MaxIterations,
+    Posterior,
+    ProblemFile,
+    RealType,
+    Seed,
+    Solver,
+)
 from cbfgen.cli.output import JsonFlag, finish
 from cbfgen.errors import CbfgenError
 
@@ -74,6 +84,7 @@ def learn(
     posterior: Posterior = "compact",
     real: RealType = "float64",
     flash_budget: FlashBudget = None,
+    max_iterations: MaxIterations = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Learn in episodes on the problem's plant, until a whole run is safe."""
@@ -90,6 +101,7 @@ def learn(
         posterior=posterior,
         real=real,
         flash_budget=flash_budget,
+        max_iterations=max_iterations,
     )
     lines = [
         f"episode {k}, {run['controller']}: {outcome_line(run)}"

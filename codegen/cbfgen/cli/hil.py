@@ -29,6 +29,10 @@ def hil(
     log: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="LOG", help="Write the run here.")
     ] = None,
+    clock: Annotated[
+        float | None,
+        typer.Option(metavar="HZ", help="Say whether the slowest step fits the period at this clock."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Close the loop against firmware, emulated or on a board."""
@@ -46,6 +50,7 @@ def hil(
         noise=dict(map(_deviation, noise or ())),
         seed=seed,
         log=log,
+        clock=clock,
     )
     finish(result, hil_lines(result), as_json=as_json, passed=result["passed"])
 

@@ -9,6 +9,7 @@ from cbfgen.cli.options import (
     Bundle,
     FlashBudget,
     Folder,
+    MaxIterations,
     Posterior,
     ProblemFile,
     RealType,
@@ -59,6 +60,7 @@ def generate(
     posterior: Posterior = "compact",
     real: RealType = "float64",
     flash_budget: FlashBudget = None,
+    max_iterations: MaxIterations = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write the C bundle of a model."""
@@ -66,7 +68,13 @@ def generate(
     from cbfgen.emit.bundle import generate
 
     manifest = generate(
-        model, output, solver=solver, posterior=posterior, real=real, flash_budget=flash_budget
+        model,
+        output,
+        solver=solver,
+        posterior=posterior,
+        real=real,
+        flash_budget=flash_budget,
+        max_iterations=max_iterations,
     )
     finish(manifest, [*bundle_lines(manifest), f"wrote {output}"], as_json=as_json)
 
@@ -95,6 +103,7 @@ def build(
     posterior: Posterior = "compact",
     real: RealType = "float64",
     flash_budget: FlashBudget = None,
+    max_iterations: MaxIterations = None,
     start_from: StartFrom = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -110,6 +119,7 @@ def build(
         posterior=posterior,
         real=real,
         flash_budget=flash_budget,
+        max_iterations=max_iterations,
         start_from=start_from,
     )
     finish(result, build_lines(result), as_json=as_json, passed=result["passed"])

@@ -28,6 +28,10 @@ FlashBudget = Annotated[
         help="The most that the tables may take, as in 12K.",
     ),
 ]
+MaxIterations = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="End any step after so many iterations, with the best input so far."),
+]
 StartFrom = Annotated[
     Path | None, typer.Option(metavar="MODEL", help="Start from this earlier model's hyperparameters.")
 ]

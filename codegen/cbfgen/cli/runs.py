@@ -63,6 +63,13 @@ def hil_lines(result: "HilResult") -> Iterator[str]:
             f"slowest step in a search of the operating range: {found['time']:,} {result['step_unit']}, "
             f"with the status {found['status']}"
         )
+    if deadline := result["deadline"]:
+        yield (
+            f"at {deadline['clock'] / 1e6:g} MHz a period has {deadline['cycles']:,} cycles, and the slowest step takes "
+            f"{'at least ' * result['emulated']}{100 * deadline['share']:.3g} % of them: it {deadline['verdict']}"
+        )
+        if result["emulated"]:
+            yield "instructions are fewer than cycles, by a factor of up to three: time it on the board, with --port"
     for part, sizes in (("filter", result["filter"]), ("firmware", result["firmware"])):
         labels = {"flash": "flash", "ram": "RAM with stack", "stack": "peak stack"}
         known = [f"{labels[key]} {size:,}" for key, size in sizes.items() if size is not None]

@@ -103,6 +103,8 @@ def verification_lines(result: "Verification") -> list[str]:
     ]
     if result["given_up"]:
         parts.append(f"the solver gave up on {result['given_up']}")
+    if result.get("missed"):
+        parts.append(f"--max-iterations missed a safe input at {result['missed']}")
     if result["unsolved_by_reference"]:
         parts.append(f"Clarabel gave up on {result['unsolved_by_reference']}, where only safety was checked")
     if "online_steps" in result:

@@ -28,6 +28,7 @@ def generate(
     posterior: str = "compact",
     real: str = "float64",
     flash_budget: int | None = None,
+    max_iterations: int | None = None,
 ) -> Manifest:
     """Write the C bundle of a model. Unlike `build`, this does not verify it.
 
@@ -38,11 +39,12 @@ def generate(
         posterior: "compact" or "exact".
         real: "float64" or "float32".
         flash_budget: the most bytes that the posterior's tables may take.
+        max_iterations: ends any step after so many of the solver's iterations, with the best input so far.
 
     Returns:
         The bundle's manifest: its names, options, sizes and hashes.
     """
-    options = Options(solver, posterior, real, flash_budget)
+    options = Options(solver, posterior, real, flash_budget, max_iterations)
     check_folder(Path(directory))
     files = bundle_files(load_model(model), options)
     install(files, Path(directory))

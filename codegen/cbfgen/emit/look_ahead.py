@@ -14,10 +14,9 @@ from cbfgen.dynamics.motion_graph import feature_weights, has_kernels
 from cbfgen.dynamics.rollout import BISECTIONS, LEAST_SIZE, refreshing
 from cbfgen.dynamics.stride import Stride
 from cbfgen.emit.real import Real
-from cbfgen.emit.robot_loops import RobotLoops
 from cbfgen.emit.screening import ScreenedTerms
 from cbfgen.emit.sections import Leaf, Section, print_sections
-from cbfgen.emit.terms import point_sections, region_sections
+from cbfgen.emit.terms import region_sections
 from cbfgen.learning.backup_record import Backup
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.graph import atoms_of, graph_size
@@ -88,7 +87,7 @@ class LimitTerms(ScreenedTerms):
         )
 
 
-def look_ahead_context(model: Model, real: Real, robot: RobotLoops) -> dict[str, Any] | None:
+def look_ahead_context(model: Model, real: Real) -> dict[str, Any] | None:
     """None where every barrier has a rate. "functions" holds the bodies of the rollout's functions, by name."""
     problem, backup = model.problem, model.backup
     if backup is None:
@@ -99,12 +98,6 @@ def look_ahead_context(model: Model, real: Real, robot: RobotLoops) -> dict[str,
         "move": print_sections(problem, real, *_move_section(stride)),
         "limits": print_sections(problem, real, limits.sections, limits.leaves),
         "regions": print_sections(problem, real, list(region_sections(problem))),
-        "point": print_sections(
-            problem,
-            real,
-            robot.prepared(point_sections(problem, real, robot) if model.regions else []),
-            robot.leaves,
-        ),
     }
     actuators, count = stride.actuators, len(problem.states)
     return {

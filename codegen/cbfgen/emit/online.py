@@ -13,6 +13,7 @@ from cbfgen.design.observer import (
     observer_of,
 )
 from cbfgen.emit.real import Real
+from cbfgen.emit.screening import is_screened
 from cbfgen.learning.actuator import describe_actuator, lag_factors, whole_periods
 from cbfgen.learning.model import Model
 from cbfgen.learning.online_record import OnlineSettings
@@ -43,6 +44,7 @@ def online_context(model: Model, real: Real) -> dict[str, Any] | None:
     is_curved = any(barrier["curvature_weight"] for barrier in barriers)
     has_lag = any(state["lag"] for state in states)
     moving = list(moving_signals(problem)) if any(settings["signal_leads"].values()) else []
+    is_slow = has_lag or settings["strides"] > 0
     names = [state.name for state in problem.states]
     return {
         "constants": [
@@ -56,7 +58,8 @@ def online_context(model: Model, real: Real) -> dict[str, Any] | None:
         "refresh_periods": REFRESH_PERIODS,
         "strides": settings["strides"],
         "has_lag": has_lag,
-        "is_slow": has_lag or settings["strides"] > 0,
+        "is_slow": is_slow,
+        "is_prompt": not (is_slow or moving) and is_screened(problem, learned=bool(model.regions)),
         "has_slew": any(map(math.isfinite, problem.online.slew)),
         "has_stand_in": any(settings["stand_ins"].values()),
         "is_curved": is_curved,

@@ -1,7 +1,7 @@
 """The C that turns cones into an input. Every solver ends in the same final check."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,8 +21,17 @@ _SOLVES, _SOLVES_WITH_CONSTRAINTS = 2, 5
 # Bounds on the iterations. Their reasons stand beside them in the C.
 _SQP_ITERATIONS, _PHASE_ITERATIONS, _QOCO_ITERATIONS, _QOCO_FRAMES = 25, 150, 60, 3
 _PROJECTION_STEPS = 8
-# The longest loop that GCC is asked to unroll.
-_UNROLLED = 4
+# The longest loop that GCC is asked to unroll, in float64 and in float32. A host's compiler vectorises longer ones.
+_UNROLLED = (4, 8)
+
+
+class Budget(NamedTuple):
+    """Iterations of the direct solver for several inputs, after which a step ends with the best input so far."""
+
+    whole: int | None
+    """In the whole step. With this, there is no interior-point method."""
+    infeasible: int
+    """Once no input is known to be safe."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,8 @@ class SolverSpec:
     constraints: int = 0
     cost_matrix: tuple[tuple[float, ...], ...] | None = None
     """Positive definite, with `cost` as its diagonal. None if it has no other entries."""
+
+    budget: Budget | None = None
 
     @property
     def matrix(self) -> Array:
@@ -111,10 +122,11 @@ def _vector(spec: SolverSpec) -> SolverCode:
         "sqp_iterations": _SQP_ITERATIONS,
         "phase_iterations": _PHASE_ITERATIONS,
         "defers": spec.has_band,
-        "is_unrolled": len(prices) <= _UNROLLED,
+        "is_unrolled": len(prices) <= _UNROLLED[spec.real != FLOAT64],
     }
-    own = ("vector.h", "qp.c", "sqp.c", "path.c", "interior.c")
-    files = _files(context, *_SHARED, *_ITERATIVE, *(f"vector/{name}" for name in own))
+    files = _files(context, *_SHARED, "common/cone.h", "vector/vector.h", "vector/qp.c", "vector/sqp.c")
+    if context["has_interior"]:
+        files |= _files(context, *_ITERATIVE, "vector/path.c", "vector/interior.c")
     phases = 3 if spec.constraints else 2
     iterations = _PROJECTION_STEPS + 3 * _SQP_ITERATIONS + 2 * phases * _PHASE_ITERATIONS
     return _code(spec, "vector", context, files, iterations)
@@ -193,6 +205,8 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         "terms": terms,
         "defers": False,
         "is_unrolled": False,
+        "budget": spec.budget,
+        "has_interior": not (spec.budget and spec.budget.whole),
         "tiny": float(np.finfo(real.name).tiny) / real.roundoff,
     }
 

@@ -10,6 +10,7 @@ from cffi import FFI
 
 from cbfgen.arrays import Array
 from cbfgen.emit.allowances import MEAN_SPLIT, diagonal_rounding
+from cbfgen.emit.budget import budget_of
 from cbfgen.emit.compact import blend_bounds
 from cbfgen.emit.estimator import estimator_context
 from cbfgen.emit.feature_tables import lanes, point_layout
@@ -43,6 +44,7 @@ class Sources:
 def sources(model: Model, options: Options, tables: Tables) -> Sources:
     problem, name = model.problem, model.problem.name
     screening = screening_context(model, options, tables)
+    budget = budget_of(problem, options)
     solver = solver_code(
         SolverSpec(
             name=name,
@@ -60,14 +62,18 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
             cost_matrix=tuple(map(tuple, problem.cost_matrix))
             if np.tril(problem.cost_matrix, -1).any()
             else None,
+            budget=budget,
         )
+    )
+    iterations = (
+        solver.max_iterations * (screening["rounds"] if screening else 1) * (2 if model.backup else 1)
     )
     robot = RobotLoops(problem, options.type)
     try:
         context = _context(model, options, tables) | terms_context(
             problem, options.type, robot, learned=bool(tables.gps)
         )
-        ahead = context["ahead"] = look_ahead_context(model, options.type, robot)
+        ahead = context["ahead"] = look_ahead_context(model, options.type)
         estimator = context["estimator"] = estimator_context(model, options.type)
         jumps = context["jumps"] = jumps_context(problem, options.type)
     except ExpressionError as error:
@@ -76,6 +82,7 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
         raise ProblemError(
             f"{problem.source}: an expression is too deep to print as C. Simplify it."
         ) from None
+    context |= {"budget": budget, "max_iterations": iterations}
     context |= {"solver_scratch": solver.scratch, "online": online_context(model, options.type)}
     context |= {"screening": screening, "slots": slots_context(problem), "robot": robot.context}
     parts = {".h": "header.h", "_internal.h": "internal.h", "_step.c": "step.c", "_cones.c": "cones.c"}
@@ -100,7 +107,6 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
     for ending in ("robot.h", "robot.c") if context["robot"] else ():
         files[f"{name}_{ending}"] = render(f"robot/{ending}.j2", **context)
     files |= tables_file(model, options, tables) | solver.files
-    iterations = solver.max_iterations * (screening["rounds"] if screening else 1) * (2 if ahead else 1)
     return Sources(files, render("filter/cdef.h.j2", **context), _workspace_bytes(name, files), iterations)
 
 

@@ -17,7 +17,7 @@ from cbfgen.problem.problem import Problem
 
 def terms_context(problem: Problem, real: Real, robot: RobotLoops, *, learned: bool) -> dict[str, Any]:
     """The bodies of the functions in templates/filter/terms.c.j2, but for the rollout's."""
-    context: dict[str, Any] = {"helpers": set(), "group_tables": {}}
+    context: dict[str, Any] = {"helpers": set(), "group_tables": {}, "point_blocks": []}
 
     def add(key: str, sections: Iterable[Section], leaves: Mapping[sp.Symbol, Leaf] | None = None) -> None:
         context[key], helpers = print_sections(
@@ -25,17 +25,19 @@ def terms_context(problem: Problem, real: Real, robot: RobotLoops, *, learned: b
         )
         context["helpers"] |= helpers
 
-    regions, points = list(region_sections(problem)), point_sections(problem, real, robot) if learned else []
+    regions, points = list(region_sections(problem)), _point_sections(problem, real, robot) if learned else []
     for key in ("blocks", "place_blocks") if problem.online else ("blocks",):
         only_levels = key == "place_blocks"
         if is_screened(problem, learned=learned):
             screened = ScreenedTerms(
                 problem, real, screened_states(problem, learned=learned), robot, only_levels=only_levels
             )
-            add(key, regions + screened.sections + points, screened.leaves)
+            add(key, regions + screened.sections + ([] if only_levels else points), screened.leaves)
             context["group_tables"] = context["group_tables"] or screened.table_sizes
         else:
             add(key, [*regions, *_certificates(problem, learned, only_levels), *points])
+    if points and (problem.looks_ahead or (problem.online and is_screened(problem, learned=learned))):
+        add("point_blocks", points)
     if problem.online:
         add("motion_blocks", _motion(problem))
         rates = [(f"rate[{n}]", rate) for n, rate in enumerate(moving_signals(problem).values())]
@@ -50,7 +52,7 @@ def terms_context(problem: Problem, real: Real, robot: RobotLoops, *, learned: b
     return context
 
 
-def point_sections(problem: Problem, real: Real, robot: RobotLoops) -> list[Section]:
+def _point_sections(problem: Problem, real: Real, robot: RobotLoops) -> list[Section]:
     return [
         Section(title, unbounded=[(f"terms->{target}", value) for target, value in values])
         for title, values in point_groups(problem, real, robot)

@@ -17,6 +17,8 @@ from cbfgen_runtime.manifest import Manifest, has_online_step, measured_names, s
 FLAGS = (
     *("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"),
     *("-std=c99", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-ffunction-sections", "-fdata-sections"),
+    # newlib-nano's memset goes byte by byte, and is far slower than the short loops that GCC would give to it.
+    "-fno-tree-loop-distribute-patterns",
     *("--specs=nano.specs", "-nostartfiles", "-Wl,--gc-sections"),
 )
 

@@ -10,14 +10,19 @@ from pathlib import Path
 import numpy as np
 
 from cbfgen.arrays import Array
+from cbfgen.emit.budget import why_unbudgeted
+from cbfgen.emit.options import Options
+from cbfgen.emit.real import FLOAT64
 from cbfgen.errors import CbfgenError, suggest
 from cbfgen.firmware.agreement import Agreement, AgreementSummary
+from cbfgen.firmware.deadline import Deadline, check_clock, deadline_of
 from cbfgen.firmware.emulator import emulator
 from cbfgen.firmware.faults import NoisyPort, check_amount, deviations
 from cbfgen.firmware.image import Image, build
 from cbfgen.firmware.slowest import SlowestStep, slowest_step
 from cbfgen.firmware.tools import check_tools
 from cbfgen.learning.model_file import load_model
+from cbfgen.problem.problem import Problem
 from cbfgen.progress import progress
 from cbfgen.simulation.closed_loop import Sample, Trajectory, drive, steps_of
 from cbfgen.simulation.outcome import Outcome
@@ -43,6 +48,7 @@ class HilResult(Outcome):
     worst_step: int | None
     slowest_found: SlowestStep | None
     step_unit: str
+    deadline: Deadline | None
     filter: dict[str, int | None]
     firmware: dict[str, int | None]
     frames: dict[str, int]
@@ -62,6 +68,7 @@ def hil(
     noise: Mapping[str, float] | None = None,
     seed: int = 0,
     log: str | os.PathLike[str] | None = None,
+    clock: float | None = None,
 ) -> HilResult:
     """Drive [plant] with a bundle's firmware, on an emulated `target` or on a board at `port`.
 
@@ -77,12 +84,14 @@ def hil(
         noise: sensors' standard deviations by name, in place of those in [plant].
         seed: of the noise and the faults.
         log: a file to write the run to.
+        clock: the processor's clock in Hz, to learn whether the slowest step fits the period.
 
     Returns:
         What `simulate` reports, with the replies' agreement with the host build, the memory used, the run's
         worst step, and the slowest step that a search of the operating range found.
     """
     _check_options(target, port, baud, delay, drop, corrupt, seed)
+    check_clock(clock)
     if log is not None:
         check_log_path(Path(log))
     host, model = load(directory), load_model(directory)
@@ -123,20 +132,40 @@ def hil(
     outcome, compared = trajectory.outcome(), agreement.summary()
     sizes = _sizes(memory, image)
     warnings = [] if worst else ["the firmware's counter gave no reading, so steps were not timed"]
+    deadline = None
+    if clock and worst and found:
+        slowest = max(worst, found["time"])
+        deadline = deadline_of(clock, model.problem.dt, slowest, is_emulated=image is not None)
+    is_late = deadline is not None and deadline["verdict"] == "does not fit"
+    if is_late:
+        warnings.append(_too_slow(model.problem, Options(**host.manifest["options"])))
     return {
         **outcome,
         "off_model_steps": firmware.off_model,
-        "passed": outcome["safe"] and compared["compared"] > 0 and not compared["mismatches"],
+        "passed": outcome["safe"] and compared["compared"] > 0 and not compared["mismatches"] and not is_late,
         "emulated": image is not None,
         "agreement": compared,
         "worst_step": worst,
         "slowest_found": found,
         "step_unit": "cycles" if image is None else "instructions",
+        "deadline": deadline,
         "filter": sizes["filter"],
         "firmware": sizes["firmware"],
         "frames": frames,
         "warnings": warnings,
     }
+
+
+def _too_slow(problem: Problem, options: Options) -> str:
+    if options.type == FLOAT64:
+        cure = "A Cortex-M4F has no hardware for float64: generate it with --real float32."
+    elif why_unbudgeted(problem, options) is None and options.max_iterations != 1:
+        cure = (
+            f"Generate it with {'a lower ' * bool(options.max_iterations)}--max-iterations, or lengthen dt."
+        )
+    else:
+        cure = "Lengthen dt, or take a faster processor."
+    return f"the slowest step does not fit the period. {cure}"
 
 
 def _compiled(host: Filter, bundle: Path, stack: ExitStack) -> Image:

@@ -107,6 +107,7 @@ def learn(
     posterior: str = "compact",
     real: str = "float64",
     flash_budget: int | None = None,
+    max_iterations: int | None = None,
 ) -> LearnSuccess | LearnFailure:
     """Drive [plant], refit on all runs so far, and repeat until a learned filter is safe for a whole run.
 
@@ -120,11 +121,12 @@ def learn(
         posterior: "compact" or "exact".
         real: "float64" or "float32".
         flash_budget: the most bytes that the posterior's tables may take.
+        max_iterations: ends any step after so many of the solver's iterations, with the best input so far.
 
     Returns:
         Each episode's outcome and a `verdict`. If the last was `safe`, also all that `build` returns.
     """
-    options, folder = Options(solver, posterior, real, flash_budget), Path(directory)
+    options, folder = Options(solver, posterior, real, flash_budget, max_iterations), Path(directory)
     simulator = Simulator(load_problem(problem), plant)
     check_ready(folder)
     earlier = sorted((folder / "episodes").glob("episode_*.csv"))

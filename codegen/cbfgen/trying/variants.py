@@ -42,7 +42,14 @@ def variant(
                 return None
             # The other solver and the exact posterior give the same answers, and take far longer.
             stated = subject.manifest["options"]
-            files = bundle_files(changed, Options(real=stated["real"], flash_budget=stated["flash_budget"]))
+            files = bundle_files(
+                changed,
+                Options(
+                    real=stated["real"],
+                    flash_budget=stated["flash_budget"],
+                    max_iterations=stated.get("max_iterations"),
+                ),
+            )
     except CbfgenError:
         return None
     return Subject(changed, manifest_in(files), c_files(files), is_draft=True)
