@@ -65,7 +65,7 @@ def hil_lines(result: "HilResult") -> Iterator[str]:
         )
     if deadline := result["deadline"]:
         yield (
-            f"at {deadline['clock'] / 1e6:g} MHz a period has {deadline['cycles']:,} cycles, and the slowest step takes "
+            f"at {deadline['clock'] / 1e6:g} MHz a period has {deadline['cycles']:,} cycles. The slowest step takes "
             f"{'at least ' * result['emulated']}{100 * deadline['share']:.3g} % of them: it {deadline['verdict']}"
         )
         if result["emulated"]:

@@ -1,6 +1,7 @@
 """Expressions as straight-line C, by way of their graph, so that what they share is computed once.
 
-Each operation is printed as it stands, which its rounding bound needs.
+Each operation is printed as it stands, which its rounding bound needs. Only a quotient may become a product with a
+reciprocal, and its bound allows for that.
 """
 
 from collections import Counter
@@ -15,6 +16,8 @@ from cbfgen.problem.algebra.tape import tape_of
 
 # A longer part of an expression gets a name, and a line of its own.
 _LONGEST_TEXT = 60
+# A division takes as long as a dozen products. In a loop, a divisor that is used this often is inverted once.
+_SHARED_DIVISOR = 3
 
 # In these, {one} and {zero} are literals of the filter's type.
 _FORMS = {
@@ -69,6 +72,9 @@ class Printer:
             for operand in step.operands:
                 leaves_loop = self._varies[index] and not self._varies[operand]
                 uses[operand] += 2 if leaves_loop or step.operation in _REPEATING else 1
+        divisors = Counter(step.operands[1] for step in tape.steps if step.operation == "div")
+        self._inverted = {k for k, count in divisors.items() if count >= _SHARED_DIVISOR and self._varies[k]}
+        self._reciprocals: dict[int, str] = {}
         self._named = {index for index, count in uses.items() if count > 1}
 
     def expression(self, value: sp.Expr) -> str:
@@ -85,7 +91,7 @@ class Printer:
 
     def end_loop(self) -> list[str]:
         """The `loop_lines` so far. Their names are not used again."""
-        lines, self.loop_lines = self.loop_lines, []
+        lines, self.loop_lines, self._reciprocals = self.loop_lines, [], {}
         self._texts = {index: text for index, text in self._texts.items() if not self._varies[index]}
         return lines
 
@@ -117,7 +123,11 @@ class Printer:
         if operation == "const":
             return _bracketed_literal(self.real, leaf)
         texts = [self._texts[operand] for operand in operands]
-        if operation in _FORMS:
+        if operation == "div" and (divisor := operands[1]) in self._inverted:
+            if divisor not in self._reciprocals:
+                self._reciprocals[divisor] = self._declare(f"({self.real.literal(1)} / {texts[1]})", varies=True)
+            text = f"({texts[0]} * {self._reciprocals[divisor]})"
+        elif operation in _FORMS:
             text = _FORMS[operation].format(*texts, one=self.real.literal(1), zero=self.real.literal(0))
         else:
             function = _HELPERS.get(operation, operation.removeprefix("const") + self.real.suffix)

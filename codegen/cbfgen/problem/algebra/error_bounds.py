@@ -142,7 +142,8 @@ def _step_rule(operation: str, roundoff: float) -> ca.Function:
     elif operation == "sq":
         move = move_a * (2 * ca.fabs(a) + move_a) + rounding
     elif operation == "div":
-        move = (move_a + ca.fabs(value) * move_b) / ca.fmax(ca.fabs(b) - move_b, _TINY) + rounding
+        # It may be printed as a product with a reciprocal.
+        move = (move_a + ca.fabs(value) * move_b) / ca.fmax(ca.fabs(b) - move_b, _TINY) + 2 * rounding
     elif operation == "inv":
         move = ca.fabs(value) * move_a / ca.fmax(ca.fabs(a) - move_a, _TINY) + rounding
     elif operation in ("neg", "twice", "not"):
