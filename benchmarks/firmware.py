@@ -1,4 +1,4 @@
-"""Each example on the emulated Cortex-M4F, as the table in docs/firmware.md.
+"""Each example, and a motor drive, on the emulated Cortex-M4F, as the table in docs/firmware.md.
 
 python benchmarks/firmware.py [EXAMPLE...]
 
@@ -13,18 +13,25 @@ from pathlib import Path
 import cbfgen
 from common import ROOT, example, header, row
 
-EXAMPLES = ROOT / "examples"
+PROBLEMS = {path.parent.name: path for path in ROOT.glob("examples/*/problem.toml")}
+PROBLEMS["pmsm"] = ROOT / "benchmarks" / "plants" / "pmsm.toml"
+
+CAPS = {"manipulator": 3, "pmsm": 2, "quadrotor": 3}
+"""These are built with --max-iterations too."""
 
 
 def show(name, problem, reals, note=""):
     with tempfile.TemporaryDirectory() as scratch:
         cbfgen.learn(problem, learned := Path(scratch, "learned"))
-        for real in reals:
-            manifest = cbfgen.generate(learned, Path(scratch, real), real=real)
+        for real, cap in [(real, None) for real in reals] + [(reals[0], CAPS.get(name))] * (name in CAPS):
+            manifest = cbfgen.generate(learned, Path(scratch, real), real=real, max_iterations=cap)
             result = cbfgen.hil(Path(scratch, real), target="cortex-m4")
             counts = [result[part][size] for part in ("filter", "firmware") for size in ("flash", "ram")]
             counts += [result["worst_step"], result["slowest_found"]["time"]]
             step = f"{'online' if manifest['online'] else 'plain'}, {real}"
+            if cap:
+                missed = cbfgen.verify(Path(scratch, real))
+                step += f", at most {cap} iterations; misses {missed['missed']} of {missed['states']}"
             row(
                 f"`{name}`{note}",
                 step,
@@ -44,13 +51,13 @@ def plain_robot():
 
 
 def main() -> None:
-    names = sys.argv[1:] or sorted(path.parent.name for path in EXAMPLES.glob("*/problem.toml"))
+    names = sys.argv[1:] or sorted(PROBLEMS)
     header(
         *("Example", "Step", "Filter flash", "Filter RAM", "Firmware flash", "Firmware RAM"),
         *("Worst step of the run", "Slowest step found", "Passed"),
     )
     for name in names:
-        show(name, EXAMPLES / name / "problem.toml", ["float32", "float64"] if name == "acc" else ["float32"])
+        show(name, PROBLEMS[name], ["float32", "float64"] if name == "acc" else ["float32"])
         if name == "acc":
             learning = example(name)["learning"] | {"gp": "auto"}
             show(name, example(name) | {"learning": learning}, ["float32"], ' with `gp = "auto"`')

@@ -1,6 +1,7 @@
 """What a release wrote still opens, and gives the answers that it gave. The fixtures are never regenerated."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import pytest
 import cbfgen
 from cbfgen.learning.gp.candidates import fingerprints
 from cbfgen_runtime import load
+from cbfgen_runtime.ros.bridge import Bridge
+from cbfgen_runtime.ros.wiring import read_wiring
 from support import ROOT
 
 FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("format*"))
@@ -57,3 +60,12 @@ def test_features_are_found_again_by_values_that_another_processor_rounded(folde
             values = stored[f"regressors.{index}"]
             errors = np.abs(fingerprints(problem, channel.regressors) - values).max(axis=1)
             assert (errors <= 1e-12 * np.abs(values).max(axis=1)).all()
+
+
+def test_stored_ros_wiring_still_drives_its_bundle():
+    folder = ROOT / "tests" / "fixtures"
+    stored = load(folder / "format3_servos")
+    bridge = Bridge(stored, read_wiring(folder / "wiring1.json", stored.manifest))
+    for topic, position in (("/joint_states", [0.9, -0.5]), ("/joint_commands_ref", [0.91, -0.48])):
+        bridge.receive(topic, SimpleNamespace(name=["slide", "lift"], position=position), 1.0)
+    assert bridge.step(1.0).commands == {"/joint_commands": {"slide.position": 0.91, "lift.position": -0.48}}

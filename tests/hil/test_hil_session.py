@@ -17,8 +17,11 @@ import typer
 from typer.testing import CliRunner
 
 from cbfgen.cli.hil import hil as hil_command
+from cbfgen.cli.runs import hil_lines
+from cbfgen.emit.bundle import generate
 from cbfgen.errors import CbfgenError
 from cbfgen.firmware.agreement import Agreement
+from cbfgen.firmware.deadline import deadline_of
 from cbfgen.firmware.emulator import emulator, on_terminal
 from cbfgen.firmware.image import build
 from cbfgen.firmware.session import hil
@@ -268,3 +271,27 @@ def test_bad_options_are_refused_with_the_cure(cart, tmp_path, monkeypatch, argu
     Path("own.csv").write_text("time,x\n0,1\n")
     with pytest.raises(CbfgenError, match=message):
         command(cart, *arguments.split())
+
+
+def test_step_that_is_too_slow_for_the_clock_fails_and_the_cure_makes_it_fit(cart, tmp_path):
+    period = read_manifest(cart)["dt"]
+    slow = hil(cart, target="cortex-m4", clock=1500 / period)
+    assert slow["safe"] and not slow["passed"] and "--real float32" in slow["warnings"][0]
+    assert slow["deadline"]["share"] == pytest.approx(slow["slowest_found"]["time"] / 1500)
+    generate(cart, tmp_path, real="float32")
+    quick = hil(tmp_path, target="cortex-m4", clock=1500 / period)
+    assert quick["passed"] and quick["warnings"] == []
+    assert "instructions are fewer than cycles" in "\n".join(hil_lines(quick))
+
+
+@pytest.mark.parametrize(
+    ("slowest", "is_emulated", "verdict"),
+    [(5500, True, "fits"), (5700, True, "may fit"), (16_700, False, "fits"), (16_900, False, "does not fit")],
+)
+def test_only_a_board_or_a_wide_margin_says_that_a_step_fits(slowest, is_emulated, verdict):
+    assert deadline_of(168e6, 1e-4, slowest, is_emulated=is_emulated)["verdict"] == verdict
+
+
+def test_clock_in_megahertz_is_refused(cart):
+    with pytest.raises(CbfgenError, match="in Hz, such as 168e6"):
+        hil(cart, target="cortex-m4", clock=168)

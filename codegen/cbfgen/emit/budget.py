@@ -6,8 +6,8 @@ from cbfgen.emit.solver import Budget
 from cbfgen.errors import CbfgenError
 from cbfgen.problem.problem import Problem
 
-# The answer under the means takes an iteration for each input at most, and the way towards the bands as many again.
-_INFEASIBLE_PER_INPUT = 2
+# Enough for two rounds of a working set. With two for each input, the worst answers were over twice as far off.
+_INFEASIBLE_PER_INPUT = 3
 
 
 def budget_of(problem: Problem, options: Options) -> Budget | None:

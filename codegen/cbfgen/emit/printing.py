@@ -125,7 +125,9 @@ class Printer:
         texts = [self._texts[operand] for operand in operands]
         if operation == "div" and (divisor := operands[1]) in self._inverted:
             if divisor not in self._reciprocals:
-                self._reciprocals[divisor] = self._declare(f"({self.real.literal(1)} / {texts[1]})", varies=True)
+                self._reciprocals[divisor] = self._declare(
+                    f"({self.real.literal(1)} / {texts[1]})", varies=True
+                )
             text = f"({texts[0]} * {self._reciprocals[divisor]})"
         elif operation in _FORMS:
             text = _FORMS[operation].format(*texts, one=self.real.literal(1), zero=self.real.literal(0))
