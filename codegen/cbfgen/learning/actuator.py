@@ -150,9 +150,9 @@ def acting_run(problem: Problem, run: Run, actuators: Mapping[str, Actuator]) ->
 def is_settled(run: Run, seconds: float) -> Mask:
     """False for the first steps after the start and after each gap, where commands that were not logged still act."""
     found = np.ones(len(run.connected), dtype=bool)
-    starts = np.append(0, np.flatnonzero(~run.connected) + 1)
+    starts, settling = np.append(0, np.flatnonzero(~run.connected) + 1), round(seconds / sample_period(run))
     for start, length in zip(starts, np.diff(starts, append=len(run.time)), strict=True):
-        steps = min(round(seconds / sample_period(run)), int(MOST_SETTLING_SHARE * length))
+        steps = min(settling, int(MOST_SETTLING_SHARE * length))
         found[start : start + steps] = False
     return found
 
