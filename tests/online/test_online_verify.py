@@ -11,6 +11,7 @@ from cbfgen.checking.sequences import SequenceCheck
 from cbfgen.checking.verify import verify_files
 from cbfgen.emit.bundle import bundle_files, compile_files
 from cbfgen.emit.options import Options
+from cbfgen.fitting.fit import redesigned
 from online.machines import CART, drive
 from random_problems import random_model
 from support import compiled
@@ -60,7 +61,9 @@ def test_reference_closes_the_loop_as_the_compiled_filter_does():
 
 @pytest.fixture(scope="module")
 def bundle():
-    model = online_model(1)
+    """The logs have no slow actuator. Fitted with one, the band would be so wide that few steps were feasible."""
+    prompt = random_model(1, tables={"online": {}}, learn="auto")
+    model = redesigned(prompt, prompt.problem.definition | {"online": ACTUATORS[1]})
     return model, bundle_files(model, Options())
 
 
