@@ -49,6 +49,8 @@ class DoubtTable:
     most_state: float
     per_input: float
     least_precision: Array
+    novel_precision: Array
+    """Empty where it is `least_precision`."""
     rounding: float
     balls: int
 
@@ -156,6 +158,7 @@ def doubt_table(process: Process, coordinates: int, real: Real, *, has_own_exten
         most_state=scale * doubt.most_state,
         per_input=scale * doubt.per_input + float(np.finfo(np.float32).tiny),
         least_precision=1 / (scale * doubt.most_gain),
+        novel_precision=1 / (scale * doubt.most_novel_gain),
         rounding=rounding,
         balls=len(radii),
     )
@@ -172,7 +175,8 @@ def descriptor_bytes(model: Model, real: Real) -> int:
     processes = [process for region in model.regions for process in region.processes]
     size = _FEATURES_BYTES if any(len(process.posterior.features) for process in processes) else 0
     if any(map(_has_doubt, processes)):
-        size += _DOUBT_BYTES + real.size * (_DOUBT_NUMBERS + len(model.problem.inputs))
+        novel = max(len(one.posterior.doubt.most_novel_gain) for one in processes if one.posterior.doubt)
+        size += _DOUBT_BYTES + real.size * (_DOUBT_NUMBERS + len(model.problem.inputs) + novel)
     return size
 
 

@@ -43,6 +43,10 @@ class Tables:
         return any(gp["doubt"] for gp in self.gps)
 
     @property
+    def has_novel_limits(self) -> bool:
+        return any(len(gp["doubt"].novel_precision) for gp in self.gps if gp["doubt"])
+
+    @property
     def most_balls(self) -> int:
         return max(gp["doubt"].balls for gp in self.gps if gp["doubt"])
 

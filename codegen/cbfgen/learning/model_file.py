@@ -7,7 +7,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import Field, asdict, fields, replace
+from dataclasses import MISSING, Field, asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -282,7 +282,10 @@ def _flattened(prefix: str, record: Any) -> dict[str, Any]:
 
 
 def _rebuilt(kind: Any, arrays: Arrays, prefix: str) -> Any:
-    """None where the file has no such record."""
+    """None where the file has no such record. A field with a default may be missing from an earlier file."""
     if prefix + fields(kind)[0].name not in arrays:
         return None
-    return kind(*(arrays[prefix + field.name][()] for field in _stored(kind)))
+    present = (
+        one.name for one in _stored(kind) if one.default_factory is MISSING or prefix + one.name in arrays
+    )
+    return kind(**{name: arrays[prefix + name][()] for name in present})

@@ -9,7 +9,7 @@ from the same few labels. So the band holds a further variance, which no number 
 little around its usual value there, so the band widens for a state and an input that never met.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -65,13 +65,22 @@ class Doubt:
     """What an input adds at one of its local standard deviations from its usual value."""
     most_gain: Array
     """The limit of each `gain_i`. Shape (m,)."""
+    most_novel_gain: Array = field(default_factory=lambda: np.empty(0))
+    """The smaller limit to which distance from the logs alone takes it. Empty where that is `most_gain` too."""
 
     def covariance(self, extent: Extent, points: Array) -> Array:
         """The doubt as y @ covariance @ y. Shape (P, m+1, m+1)."""
         novelty, usual, scatter = extent.locate(points)
         growth, inputs = self.per_novelty * novelty, np.arange(1, usual.shape[1] + 1)
-        level = (self.per_input + growth / len(inputs))[:, None] + np.finfo(np.float32).tiny
-        gain = self.most_gain * (level / (level + self.most_gain * scatter))
+        near = self.per_input + np.finfo(np.float32).tiny
+        far = near + growth[:, None] / len(inputs)
+        novel = self.most_novel_gain if len(self.most_novel_gain) else self.most_gain
+        gain = np.maximum(
+            *(
+                most * (level / (level + most * scatter))
+                for most, level in ((self.most_gain, near), (novel, far))
+            )
+        )
         found = np.zeros((len(points), len(inputs) + 1, len(inputs) + 1))
         state = self.most_state * (growth / (growth + self.most_state))
         found[:, 0, 0] = self.everywhere + state + (gain * usual**2).sum(axis=1)

@@ -33,8 +33,8 @@ _LEAST_CHANGE = 0.005
 _MOST_CHANGE = 1.0
 # Inputs one local standard deviation from their usual values add this share of the noise's variance,
 _INPUT_DOUBT = 0.25
-# and where an input did not vary, its gain is in doubt by this share, or as far as the model's. A weak input counts as
-# that share of the strongest one's effect.
+# and a gain is in doubt by up to this share; where its input did not vary, as far as the model's. A weak input counts
+# as that share of the strongest one's effect.
 _GAIN_DOUBT, _LEAST_GAIN = 0.15, 0.1
 
 
@@ -167,9 +167,10 @@ def doubt(
     gain, stated = np.abs(nominal + learned)[:, 1:], np.abs(nominal[:, 1:])
     # A band of two deviations then reaches half as far again as the model's gain, but a weak gain keeps its sign.
     to_nominal = np.minimum(0.75 * np.abs(learned[:, 1:]), gain / np.where(gain > stated, 2, 3))
-    unseen = np.maximum(to_nominal.max(axis=0), _GAIN_DOUBT * gains)
+    unseen = np.array([np.maximum(to_nominal.max(axis=0), _GAIN_DOUBT * gains), _GAIN_DOUBT * gains])
     # A servo's command is unusual only if it is far from its joint, and its constraints rule that out.
-    unseen[: len(problem.servos)] *= IMMATERIAL**2
+    unseen[:, : len(problem.servos)] *= IMMATERIAL**2
+    most_gain, most_novel_gain = unseen**2 + [dropped_gains.get(i, 0.0) for i in range(len(gains))]
     noise, size = posterior.kernel.noise, float(np.mean(posterior.labels**2))
     is_calibrated = problem.learning.beta == "calibrated"
     return Doubt(
@@ -177,5 +178,6 @@ def doubt(
         per_novelty=noise + dropped + (_CHANGE_BEYOND if is_calibrated else _LEAST_CHANGE) ** 2 * size,
         most_state=_MOST_CHANGE**2 * float(wide.variances[0]) + noise,
         per_input=_INPUT_DOUBT * (noise + IMMATERIAL**2 * size) / len(gains) if is_calibrated else 0.0,
-        most_gain=unseen**2 + [dropped_gains.get(i, 0.0) for i in range(len(gains))],
+        most_gain=most_gain,
+        most_novel_gain=most_novel_gain,
     )
