@@ -35,7 +35,7 @@ def judged(stated):
     return (
         f"{sum(one.min() < 0 for one in gaps)} of {len(gaps)}",
         *(f"{own.min():.1f} to {own.max():.1f}" for own in 1000 * np.transpose(gaps)),
-        f"{100 * np.mean(np.array(statuses) == Status.INFEASIBLE):.2f} %",
+        f"{100 * np.mean(np.concatenate(statuses) == Status.INFEASIBLE):.2f} %",
         f"{seconds:.0f}",
     )
 

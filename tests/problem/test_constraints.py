@@ -30,7 +30,8 @@ def plane(*rules, **tables):
 def test_friction_circle_and_cost_matrix_build_and_give_their_closed_forms(options, tmp_path):
     grip = {"grip": {"rule": "hypot(ax, ay) <= 10*mu", "region": "ice"}}
     problem = plane(regions={"ice": "y > 0", "dry": "else"}, constraints=grip, cost=[[2, 1.5], [1.5, 2]])
-    assert cbfgen.build(problem, [], tmp_path, **options)["verification"]["failures"] == []
+    cbfgen.generate(cbfgen.fit(problem), tmp_path, **options)
+    assert cbfgen.verify(tmp_path)["failures"] == []
     for safety_filter in (load(tmp_path), cbfgen.Reference(tmp_path)):
         for x, u_ref, u, status in [
             ([0, 1, 1], [0, 10], [-9, 19**0.5], FILTERED),
