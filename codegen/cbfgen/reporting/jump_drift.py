@@ -14,6 +14,9 @@ from cbfgen.learning.model import Model
 from cbfgen.logs.run import Run
 from cbfgen.problem.jumps import Passage
 
+_SOUGHT_CHANGE = 0.5
+"""Of a jump's size."""
+
 
 class JumpDrift(NamedTuple):
     passage: Passage
@@ -35,7 +38,7 @@ def jump_drifts(model: Model, runs: Sequence[Run]) -> Iterator[JumpDrift]:
         replace(own, connected=run.connected & np.isfinite(own.x[1:] + own.x[:-1]).all(axis=1))
         for own, run in zip(prepared, runs, strict=True)
     ]
-    jolts = Jolts(problem, whole)
+    jolts = Jolts(problem, whole, _SOUGHT_CHANGE)
     for jump, rows, x in measured_jumps(problem, jolts):
         sizes, expected = jolts.sizes[rows], problem.evaluator(jump.change)(x)
         slack = np.maximum(NOISE_DEVIATIONS * jolts.deviation, jolts.least(rows))

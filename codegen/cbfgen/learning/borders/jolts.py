@@ -42,7 +42,8 @@ def blurred_steps(blur: float, period: float) -> int:
 class Jolts:
     """Of S steps. A jolt is the error's sum over a step and its neighbours, less what the steps beside those have."""
 
-    def __init__(self, problem: Problem, runs: Sequence[Run]) -> None:
+    def __init__(self, problem: Problem, runs: Sequence[Run], sought: float = 1.0) -> None:
+        """`sought` is the share of a jump that noise must not hide."""
         everywhere = Regions(("all",), ("else",), (all_of(),), problem.variables, {})
         # No step is left out for a border or for dry friction, since that may be just where the state jumps.
         plain = replace(problem, regions=everywhere, calibration=Calibration())
@@ -72,7 +73,7 @@ class Jolts:
         self.sizes, self.deviation = self._jolts(self.side, some)
         """The second is that of the jolts where there is no jump."""
         for side in _SIDES[1:]:
-            is_hidden = _STANDS_OUT * self.deviation > _HIDDEN_STEPS * self._usual / _IMMATERIAL
+            is_hidden = _STANDS_OUT * self.deviation > sought * _HIDDEN_STEPS * self._usual / _IMMATERIAL
             if not (is_hidden.any() and (is_known := self._has_room(side))[some].any()):
                 break
             sizes, deviation = self._jolts(side, some[is_known[some]])
