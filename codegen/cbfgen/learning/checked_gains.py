@@ -18,7 +18,8 @@ from cbfgen.learning.identification.drives import Calibrated
 from cbfgen.learning.identification.equations import Equations, finite
 from cbfgen.learning.identification.gains import Gains, told_gains
 from cbfgen.learning.identification.identify import Identified
-from cbfgen.learning.identification.prediction import STEPS_AHEAD
+from cbfgen.learning.identification.prediction import CLEAR, STEPS_AHEAD
+from cbfgen.learning.labels.held_out import MATERIAL
 from cbfgen.learning.labels.labels import rms, window_steps
 from cbfgen.learning.labels.selection import evenly
 from cbfgen.learning.model import Learned, Process, coordinates
@@ -139,6 +140,8 @@ def to_give(
         )
         gains = one.gains
         allowed = np.maximum(np.maximum(deviations, gains.deviations / 2), IMMATERIAL)
+        # However wide a GP's own doubt, it does not excuse a mean that is clearly not the gain which the logs tell.
+        allowed = np.minimum(allowed, np.maximum(CLEAR * gains.deviations, MATERIAL))
         is_off = (np.abs(errors - gains.errors) > allowed) | ((1 + errors) * (1 + gains.errors) < 0)
         is_off |= ~gains.is_told & (deviations < gains.deviations / 2)
         if (is_off := is_off & one.matters).any():
