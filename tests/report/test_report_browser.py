@@ -63,6 +63,7 @@ def test_the_verdict_comes_first_and_the_rest_in_order(views):
         assert [heading.split()[:2] for heading in view["headings"][1:]] == [
             ["The", "trial"],
             ["New", "logs"],
+            ["Predictions"],
             ["Region", "left"],
             ["Region", "right"],
             ["Verification"],
@@ -74,7 +75,7 @@ def test_the_verdict_comes_first_and_the_rest_in_order(views):
 
 def test_every_picture_is_decoded_and_nothing_is_fetched(views):
     for view in views:
-        assert len(view["images"]) == 7
+        assert len(view["images"]) == 9
         assert min(view["images"]) > 500
         assert view["requests"] == view["addresses"] == []
 

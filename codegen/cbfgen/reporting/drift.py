@@ -15,13 +15,16 @@ ever reaches 1/a with a chance of at most a. The risk is shared among all bets, 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import starmap
 
 import numpy as np
 
 from cbfgen.arrays import Array, Indices, Mask
 from cbfgen.learning.gp.beta import calibrated, enough_to_calibrate
+from cbfgen.learning.gp.extent import extent_of
 from cbfgen.learning.labels.labels import Labels, rms
+from cbfgen.learning.model import Model, Process
 from cbfgen.reporting.accuracy import Errors, joined
 
 _RISK = 0.01
@@ -63,6 +66,24 @@ class _Series:
     missed: Mask
     typical: Array
     """The size of each channel's derivative in training."""
+
+
+def without_wariness(model: Model) -> Model:
+    """The model to bet against. The filter's band is far wider where an input varied little, and would hide a drift."""
+
+    def plain(channel: int, process: Process) -> Process:
+        posterior, doubt = process.posterior, process.posterior.doubt
+        if doubt is None or not len(doubt.most_novel_gain):
+            return process
+        spans = np.array([span for _, span in model.problem.channels[channel].coordinates])
+        extent = extent_of(posterior.points[:, : len(spans)], posterior.y[:, 1:], spans, is_wary=False)
+        doubt = replace(doubt, most_gain=doubt.most_novel_gain)
+        return replace(process, posterior=replace(posterior, extent=extent, doubt=doubt))
+
+    regions = (
+        replace(one, processes=tuple(starmap(plain, enumerate(one.processes)))) for one in model.regions
+    )
+    return replace(model, regions=tuple(regions))
 
 
 def find_drift(

@@ -19,7 +19,7 @@ from cbfgen.learning.stretch import Stretch, liveliest_stretch
 from cbfgen.logs.run import Run
 from cbfgen.progress import progress
 from cbfgen.reporting.accuracy import Errors, held_out_errors, new_errors
-from cbfgen.reporting.drift import Drift, find_drift
+from cbfgen.reporting.drift import Drift, find_drift, without_wariness
 from cbfgen.reporting.jump_drift import JumpDrift, jump_drifts
 from cbfgen.reporting.outputs import OutputAccuracy, OutputDrift, judge_outputs
 
@@ -59,7 +59,7 @@ def judge(model: Model, runs: Sequence[Run]) -> Judgement:
     errors = new_errors(model, labels)
     drifts, could_show = find_drift(
         held_out_errors(model),
-        errors,
+        new_errors(without_wariness(model), labels),
         channels=range(model.problem.gps.goals, len(problem.channels)),
         window=window,
         period=float(np.median(steps.periods)),

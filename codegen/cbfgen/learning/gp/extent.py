@@ -92,11 +92,16 @@ class Doubt:
         """With each `gain_i` at least so large, however much its input varied."""
         most = np.maximum(self.most_gain, _ROOM_TO_GROW * variances)
         levels = extent.scatter.max(axis=0) * variances * most / (most - variances + np.finfo(float).tiny)
-        return replace(self, per_input=max(self.per_input, float(levels.max())), most_gain=most)
+        novel = np.maximum(self.most_novel_gain, _ROOM_TO_GROW * variances)
+        per_input = max(self.per_input, float(levels.max()))
+        return replace(self, per_input=per_input, most_gain=most, most_novel_gain=novel)
 
 
-def extent_of(points: Array, u: Array, spans: Array) -> Extent:
-    """Cover the labels' `points`, shape (N, D), whose operating ranges are `spans`."""
+def extent_of(points: Array, u: Array, spans: Array, *, is_wary: bool = True) -> Extent:
+    """Cover the labels' `points`, shape (N, D), whose operating ranges are `spans`.
+
+    If it `is_wary`, an input that varied little in a ball counts as having varied less still.
+    """
 
     def single(values: Array) -> Array:
         return np.asarray(values).astype(np.float32).astype(float)
@@ -114,13 +119,14 @@ def extent_of(points: Array, u: Array, spans: Array) -> Extent:
     # A ball with few labels borrows the inputs of the nearest ones.
     reach = np.sort(squares, axis=0)[min(_LABELS_PER_BALL, len(z)) - 1]
     nearby = [u[(ball == k) | (squares[:, k] <= reach[k] * (1 + 1e-6))] for k in used]
+    scatter = np.array([inputs.var(axis=0) for inputs in nearby])
     return Extent(
         origin,
         whiten,
         centres[used],
         single(squared_radii),
         single(np.array([inputs.mean(axis=0) for inputs in nearby])),
-        single(_counted(np.array([inputs.var(axis=0) for inputs in nearby]))),
+        single(_counted(scatter) if is_wary else scatter),
         single(squared_radii.mean() + _LEAST_SPREAD**2),
     )
 
