@@ -43,6 +43,10 @@ class Tables:
         return any(gp["doubt"] for gp in self.gps)
 
     @property
+    def shares_extents(self) -> bool:
+        return any(not gp["doubt"].extent for gp in self.gps if gp["doubt"])
+
+    @property
     def has_novel_limits(self) -> bool:
         return any(len(gp["doubt"].novel_precision) for gp in self.gps if gp["doubt"])
 
