@@ -61,7 +61,7 @@ class RobotLoops:
         self.problem, self.real, self.joints = problem, real, len(problem.joints)
         robot = problem.fitted_robot
         self.robot = robot if robot and len(robot.bodies) >= FEWEST_BODIES else None
-        self.has_speeds = bool(problem.error_terms) and not problem.servos
+        self.has_speeds = problem.has_torques
         self.leaves: dict[sp.Symbol, Leaf] = {}
         self._stages: dict[sp.Symbol, str] = {}
         self._used: set[str] = set()

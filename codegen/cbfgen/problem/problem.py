@@ -225,6 +225,11 @@ class Problem:
         return tuple(index for index, barrier in enumerate(self.barriers) if barrier.is_plain)
 
     @property
+    def has_torques(self) -> bool:
+        """Whether it is a robot whose commands are torques."""
+        return bool(self.error_terms) and not self.servos
+
+    @property
     def looks_ahead(self) -> bool:
         """Whether a barrier has no rate, so that the step rolls a backup controller forward."""
         return bool(self.plain_barriers)

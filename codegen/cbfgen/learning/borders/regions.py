@@ -14,7 +14,6 @@ from cbfgen.learning.borders.kicks import NOISE_DEVIATIONS, Kick, find_kicks
 from cbfgen.learning.borders.search import STRONG, Support, searched
 from cbfgen.learning.borders.survey import excerpts, survey_of
 from cbfgen.learning.identification.friction import with_turns_left_out
-from cbfgen.learning.identification.inverse_fit import has_torques
 from cbfgen.learning.labels.labels import Steps, state_steps
 from cbfgen.logs.run import Run
 from cbfgen.problem.barriers.channels import driven_states
@@ -137,7 +136,7 @@ def _calm_steps(problem: Problem, runs: Sequence[Run], jolts: Jolts) -> Steps:
 
 def _without_turns(problem: Problem) -> Problem:
     """Where a robot's joint turns, its friction steps the error of every joint. That is the drive's, and no border."""
-    if not has_torques(problem):
+    if not problem.has_torques:
         return problem
     speeds = [one for one in problem.states if one.name in driven_states(problem.flow)]
     return with_turns_left_out(

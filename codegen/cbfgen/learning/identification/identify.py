@@ -13,7 +13,7 @@ from cbfgen.learning.identification.drives import Calibrated, Contradicted, cali
 from cbfgen.learning.identification.excerpt import excerpt
 from cbfgen.learning.identification.forward_fit import ForwardFit
 from cbfgen.learning.identification.friction import Frictions, find_frictions, with_turns_left_out
-from cbfgen.learning.identification.inverse_fit import InverseFit, has_torques
+from cbfgen.learning.identification.inverse_fit import InverseFit
 from cbfgen.learning.identification.servos import ServoFit
 from cbfgen.logs.run import Run
 from cbfgen.problem.calibration import Calibration
@@ -70,7 +70,7 @@ def identified(problem: Problem, runs: Sequence[Run]) -> Identified:
 
 def _frictions(problem: Problem, acting: Sequence[Run]) -> Frictions:
     """The paper's GPs stand alone, and a robot's friction is in its drives."""
-    if problem.learning.is_kernel_only or has_torques(problem) or problem.servos:
+    if problem.learning.is_kernel_only or problem.has_torques or problem.servos:
         return Frictions({}, is_stuck=False)
     return find_frictions(problem, acting)
 
@@ -84,11 +84,7 @@ def _of_servos(commands: Commands, responses: Sequence[Response]) -> tuple[Seque
 
 def _of_joints(commands: Commands) -> tuple[Sequence[Response], Calibrated | None, Contradicted | None]:
     problem, stated = commands.problem, stated_responses(commands.problem)
-    if (
-        not has_torques(problem)
-        or problem.learning.is_kernel_only
-        or not (fit := InverseFit(commands)).groups
-    ):
+    if not problem.has_torques or problem.learning.is_kernel_only or not (fit := InverseFit(commands)).groups:
         return stated, None, None
     among = range(len(problem.joints))
     responses = best_responses(fit, as_measured(commands, stated, among), among)

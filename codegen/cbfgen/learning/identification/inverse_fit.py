@@ -18,11 +18,10 @@ from cbfgen.learning.gp.regression import IMMATERIAL
 from cbfgen.learning.identification.commands import Commands
 from cbfgen.learning.identification.equations import sample_indices
 from cbfgen.learning.identification.forward_fit import FEWEST_WINDOWS, MOST_WINDOWS, quiet_windows
-from cbfgen.learning.identification.prediction import BLOCKS, is_better
+from cbfgen.learning.identification.joint_fit import JointFit
 from cbfgen.learning.labels.labels import hann, one_step, rms
 from cbfgen.problem.barriers.certificates import Channel
 from cbfgen.problem.calibration import FRICTION_WIDTH
-from cbfgen.problem.problem import Problem
 from cbfgen.problem.robot.rigid_bodies import Robot, inertia_of
 
 # A window is lengthened, so that no sample goes unused, until a joint moves by this share of its range within it.
@@ -31,11 +30,7 @@ ROTOR, VISCOUS, DRY, OFFSET = range(4)
 """The columns of `InverseFit.drives`."""
 
 
-def has_torques(problem: Problem) -> bool:
-    return bool(problem.error_terms) and not problem.servos
-
-
-class InverseFit:
+class InverseFit(JointFit):
     """A `responses.Fit` of W windows and J joints. It has no `groups` where the logs are too short.
 
     Attributes:
@@ -87,20 +82,6 @@ class InverseFit:
         return np.column_stack(
             [self._known_errors(joint, responses[joint]) for joint in range(len(self.speeds))]
         )
-
-    def misfits(self, responses: Sequence[Response]) -> Array:
-        return np.log(np.square(self.errors(responses)).mean(axis=0) + (IMMATERIAL / 2) ** 4)
-
-    def evidence(self, gain: Array) -> float:
-        """What the regression lacks lasts for many windows, so only blocks count as independent."""
-        return float(gain.sum() * BLOCKS)
-
-    def predicts_better(self, responses: Sequence[Response], others: Sequence[Response]) -> bool:
-        blocks = (
-            np.array([rms(part) for part in np.array_split(self.errors(one), BLOCKS)])
-            for one in (responses, others)
-        )
-        return is_better(*blocks)
 
     def _errors(self, joint: int, response: Response) -> Array:
         torques, errors = self.torques(joint, response), np.zeros(len(self.samples))

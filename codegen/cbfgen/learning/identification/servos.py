@@ -13,7 +13,8 @@ from cbfgen.learning.identification.commands import Commands
 from cbfgen.learning.identification.equations import sample_indices
 from cbfgen.learning.identification.forward_fit import FEWEST_WINDOWS, quiet_windows
 from cbfgen.learning.identification.gains import UNTOLD
-from cbfgen.learning.identification.prediction import BLOCKS, CLEAR, apart_from, is_better
+from cbfgen.learning.identification.joint_fit import JointFit
+from cbfgen.learning.identification.prediction import BLOCKS, CLEAR, apart_from
 from cbfgen.learning.labels.labels import hann, one_step, rms
 from cbfgen.problem.algebra.graph import atoms_of
 from cbfgen.problem.barriers.certificates import Channel
@@ -27,7 +28,7 @@ class _Estimate(NamedTuple):
     is_told: bool
 
 
-class ServoFit:
+class ServoFit(JointFit):
     """A `responses.Fit` of W windows and J joints. `is_usable` is false where the logs are too short."""
 
     def __init__(self, commands: Commands) -> None:
@@ -60,21 +61,7 @@ class ServoFit:
         found = {q.name: self._known(j, responses[j]) for j, q in enumerate(self.joints)}
         return Calibration(servos={name: one.servo for name, one in found.items() if one.is_told})
 
-    def misfits(self, responses: Sequence[Response]) -> Array:
-        return np.log(np.square(self._errors(responses)).mean(axis=0) + (IMMATERIAL / 2) ** 4)
-
-    def evidence(self, gain: Array) -> float:
-        """What the regression lacks lasts for many windows, so only blocks count as independent."""
-        return float(gain.sum() * BLOCKS)
-
-    def predicts_better(self, responses: Sequence[Response], others: Sequence[Response]) -> bool:
-        blocks = (
-            np.array([rms(part) for part in np.array_split(self._errors(one), BLOCKS)])
-            for one in (responses, others)
-        )
-        return is_better(*blocks)
-
-    def _errors(self, responses: Sequence[Response]) -> Array:
+    def errors(self, responses: Sequence[Response]) -> Array:
         """As a share of the spread of each command's own lead. Shape (W, J)."""
         return np.column_stack(
             [self._known(j, responses[j]).errors / own for j, own in enumerate(self._spreads)]
