@@ -1,4 +1,4 @@
-"""Each example on an Arduino Uno and a Mega 2560, as the table in docs/export.md. The Mega runs in simavr.
+"""Each example on an Arduino Uno and a Mega 2560, as the table in docs/measurements.md. The Mega runs in simavr.
 
 python benchmarks/arduino.py [EXAMPLE...]
 """

@@ -1,4 +1,4 @@
-"""A thousand closed-loop runs on random switching plants for each of the two steps, as in docs/campaign.md.
+"""A thousand closed-loop runs on random switching plants for each of the two steps, as in docs/measurements.md.
 
     python benchmarks/campaign.py [online] [both] [plain] [--plants N] [--first N] [--jobs N] [--cache FOLDER]
 

@@ -1,4 +1,4 @@
-"""Each example, and a motor drive, on the emulated Cortex-M4F, as the table in docs/firmware.md.
+"""Each example, and a motor drive, on the emulated Cortex-M4F, as the table in docs/measurements.md.
 
 python benchmarks/firmware.py [EXAMPLE...]
 

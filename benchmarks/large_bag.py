@@ -1,4 +1,4 @@
-"""Memory and processor time to read a run from a bag that is mostly images, for docs/logs.md.
+"""Memory and processor time to read a run from a bag that is mostly images, for docs/measurements.md.
 
 python benchmarks/large_bag.py [GIGABYTES]
 """

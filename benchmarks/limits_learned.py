@@ -1,4 +1,4 @@
-"""Plain limits on other people's simulators, learned from noisy logs on a wrong model, as in docs/limits.md.
+"""Plain limits on other people's simulators, learned from noisy logs on a wrong model, as in docs/measurements.md.
 
     python benchmarks/limits_learned.py [pole] [car] [robot] [--first SEED]
 

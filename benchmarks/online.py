@@ -1,4 +1,4 @@
-"""The time of the online step beside the plain step of the same bundle, as in docs/online.md.
+"""The time of the online step beside the plain step of the same bundle, as in docs/measurements.md.
 
     python benchmarks/online.py [EXAMPLE or BUNDLE]...
 

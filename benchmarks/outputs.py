@@ -1,4 +1,4 @@
-"""Limits on outputs, on other people's simulators, as in docs/sensors.md.
+"""Limits on outputs, on other people's simulators, as in docs/measurements.md.
 
     python benchmarks/outputs.py [cell] [aircraft] [motor] [--first N] [--runs N]
 

@@ -1,4 +1,4 @@
-"""The paper's comparison, as the tables in docs/paper.md.
+"""The paper's comparison, as the tables in docs/measurements.md.
 
 python benchmarks/paper.py
 """

@@ -1,4 +1,4 @@
-"""The learned cart-pole's step beside a predictive safety filter in CasADi with IPOPT, as in docs/limits.md.
+"""The learned cart-pole's step beside a predictive safety filter in CasADi with IPOPT, as in docs/measurements.md.
 
     python benchmarks/predictive_peer.py
 

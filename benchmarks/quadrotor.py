@@ -1,4 +1,4 @@
-"""RotorPy's Crazyflie under the online step, on this machine and on the emulated Cortex-M4F, as in docs/online.md.
+"""RotorPy's Crazyflie under the online step, on the host and on the emulated Cortex-M4F, as in docs/measurements.md.
 
 python benchmarks/quadrotor.py [FIRST_SEED]
 """

@@ -2,7 +2,8 @@
 
     python benchmarks/real_logs.py [DATA]
 
-DATA (default $CBFGEN_DATA) holds the folders `pendulum`, `model_car` and `heater`; docs/report.md says whose they are.
+DATA (default $CBFGEN_DATA) holds the folders `pendulum`, `model_car` and `heater`.
+docs/measurements.md says whose they are.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""The real-time loop beside an empty one, as the table in docs/realtime.md.
+"""The real-time loop beside an empty one, as the table in docs/measurements.md.
 
     python benchmarks/realtime.py [--seconds 60] [--rate 1000] [--bundle DIR]
 

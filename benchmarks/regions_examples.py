@@ -2,7 +2,7 @@
 
     python benchmarks/regions_examples.py ice | kick | measured
 
-The last reads the pendulum's and the model car's logs from $CBFGEN_DATA; docs/report.md says whose they are.
+The last reads the pendulum's and the model car's logs from $CBFGEN_DATA; docs/measurements.md says whose they are.
 """
 
 import os

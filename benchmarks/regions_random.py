@@ -2,7 +2,7 @@
 
     python benchmarks/regions_random.py sorting | false | hard | loop | jumps | cost  [PLANTS [FIRST]]
 
-The method was developed on plants with numbers below 100. The figures in docs/regions.md begin at number 2000.
+The method was developed on plants with numbers below 100. The figures in docs/measurements.md begin at number 2000.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""IR-SIM's lidar robot behind the exported ROS 2 node, in closed loop over topics, as in docs/ros.md.
+"""IR-SIM's lidar robot behind the exported ROS 2 node, in closed loop over topics, as in docs/measurements.md.
 
     python benchmarks/ros_door.py [--runs 10] [--package FOLDER] [--json]
 

@@ -1,4 +1,4 @@
-"""Real flights with their positions alone, beside the same with the logged speeds, as in docs/sensors.md.
+"""Real flights with their positions alone, beside the same with the logged speeds, as in docs/measurements.md.
 
     python benchmarks/sensor_logs.py FOLDER
 

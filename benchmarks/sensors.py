@@ -1,4 +1,4 @@
-"""Safety, room and chatter with real sensors, as in docs/sensors.md. Nothing is stated but the sensors' names.
+"""Safety, room and chatter with real sensors, as in docs/measurements.md. Nothing is stated but the sensors' names.
 
     python benchmarks/sensors.py [axes] [campaign] [--plants N] [--first N] [--jobs N]
 

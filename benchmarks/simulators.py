@@ -1,4 +1,4 @@
-"""Closed loops on other people's simulators, with the nominal and the learned filter, as in docs/simulators.md.
+"""Closed loops on other people's simulators, with the nominal and the learned filter, as in docs/measurements.md.
 
     python benchmarks/simulators.py [quadrotor] [car] [reacher] [pusher]
 

@@ -1,4 +1,4 @@
-"""rate = "auto": class-K functions that brake as late as the inputs allow. docs/barriers.md derives them.
+"""rate = "auto": class-K functions that brake as late as the inputs allow. docs/method.md derives them.
 
 On the edge of what the filter admits, h falls at the speed alpha(h), and so must be braked by alpha' alpha. With a
 braking of A + B h at hand, alpha = sqrt(2 A h + B h**2 + c**2) - c never asks for more. Its slope at zero is A / c.

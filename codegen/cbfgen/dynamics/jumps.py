@@ -1,4 +1,4 @@
-"""The learned jumps as graphs, for the rollout, the estimator and the trial. docs/jumps.md has the maths."""
+"""The learned jumps as graphs, for the rollout, the estimator and the trial. docs/regions.md has the maths."""
 
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar

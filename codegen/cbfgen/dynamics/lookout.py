@@ -1,4 +1,4 @@
-"""When a rollout jumps. templates/look_ahead/jumps.c.j2 has this in C, and docs/jumps.md the method."""
+"""When a rollout jumps. templates/look_ahead/jumps.c.j2 has this in C, and docs/regions.md the method."""
 
 from enum import IntEnum
 from typing import NamedTuple

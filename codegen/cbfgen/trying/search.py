@@ -40,7 +40,7 @@ class WorstRun(TypedDict):
 
 
 class Figures(TypedDict):
-    """docs/trial.md explains each key."""
+    """docs/report.md explains each key."""
 
     runs: int
     duration: float
