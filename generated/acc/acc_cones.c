@@ -27,8 +27,18 @@ static bool select_regions(const acc_terms *terms, acc_cones *cones)
         }
     }
     const bool is_covered = (count > 0);
-    cones->regions = count;
+    cones->regions = (count < ACC_MAX_ENFORCED) ? count : ACC_MAX_ENFORCED;
     return is_covered && (count <= ACC_MAX_ENFORCED);
+}
+
+/* So that no count or index is left over from an earlier step, however this one ends. */
+static void forget_cones(acc_workspace *work)
+{
+    for (int32_t slot = 0; slot < ACC_MAX_ENFORCED; slot++) {
+        work->cones.region[slot] = 0;
+    }
+    work->cones.regions = 0;
+    work->cones.count = 0;
 }
 
 /* The bounds on the blend e below. They keep the band moderate at inputs that are far from typical. */
@@ -128,7 +138,7 @@ acc_status acc_find_cones(acc_workspace *work, const acc_real x[ACC_NX])
     for (int32_t i = 0; i < ACC_NX; i++) {
         taint += acc_taint(x[i]);
     }
-    work->cones.region[0] = -1;
+    forget_cones(work);
 
     if (taint == 0.0) {
         acc_find_terms(state, &work->terms);
@@ -141,6 +151,8 @@ acc_status acc_find_cones(acc_workspace *work, const acc_real x[ACC_NX])
             work->cones.region[0] = -1;
             status = ACC_NO_REGION;
         }
+    } else {
+        work->cones.region[0] = -1;
     }
     return status;
 }

@@ -7,7 +7,9 @@
 
 #include "acc.h"
 
-/* The most goals and barriers in one program. */
+/* The most goals and barriers in a step's program, */
+#define ACC_PROGRAM_CONES 2
+/* and in any. Conflicting constraints are solved for in the barriers' place. */
 #define ACC_SOLVER_CONES 2
 
 /* One step's cone program: minimise the cost of u - u_ref plus sum weight (goal violation)^2, within the
@@ -34,6 +36,14 @@ static inline acc_program acc_program_of(const acc_cones *cones)
     program.upper[0] = 1.7976931348623157e+308;
     program.band = 1.0;
     return program;
+}
+
+/* The sum of two counts of iterations. No step comes near the cap, which shows that the sum cannot overflow. */
+static inline int32_t acc_counted(int32_t so_far, int32_t more)
+{
+    const int32_t cap = 1000000000;
+
+    return ((so_far < cap) ? so_far : cap) + ((more < cap) ? more : cap);
 }
 
 void acc_solver_init(acc_solver_scratch *scratch);

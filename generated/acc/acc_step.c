@@ -2,6 +2,8 @@
  *
  * It forms the cones at x and solves their program. A positive status comes only from the solver's final check, and
  * becomes OUTSIDE if x is not in the safe set. Where there is no answer, u is the fallback. See docs/c-api.md of cbfgen. */
+#include <string.h>
+
 #include "acc_internal.h"
 #include "acc_solver.h"
 
@@ -18,6 +20,31 @@ static bool is_in_range(const acc_real x[ACC_NX])
     return is_within;
 }
 
+/* Writes the value if it is within the limits, and otherwise the fallback. A NaN equals nothing. */
+static bool release_one(acc_real value, acc_real low, acc_real high, acc_real fallback, acc_real *out)
+{
+    const acc_real limited = (value < low) ? low : ((value > high) ? high : value);
+    bool is_within = false;
+
+    if (limited == value) {
+        *out = limited;
+        is_within = true;
+    } else {
+        *out = fallback;
+    }
+    return is_within;
+}
+
+/* The only place that writes the caller's u. Every answer has been held to the limits before, so this changes none.
+ * It makes "finite and within the limits" plain from these lines alone, to a reader and to `cbfgen prove`. */
+static acc_status release(const acc_real answer[ACC_NU], acc_status status, acc_real u[ACC_NU])
+{
+    bool is_within = true;
+
+    is_within = release_one(answer[0], -1.7976931348623157e+308, 1.7976931348623157e+308, 0.0, &u[0]) && is_within;
+    return is_within ? status : ACC_NOT_CONVERGED;
+}
+
 static int32_t acc_deciding_barrier(const acc_workspace *work, const acc_program *program,
     const acc_real u[ACC_NU], acc_status status)
 {
@@ -31,7 +58,7 @@ static int32_t acc_deciding_barrier(const acc_workspace *work, const acc_program
 
 void acc_init(acc_workspace *work)
 {
-    work->cones.count = 0;
+    (void)memset(work, 0, sizeof(*work));
     acc_solver_init(&work->solver);
 }
 
@@ -39,6 +66,7 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
     const acc_real u_ref[ACC_NU], acc_real u[ACC_NU], acc_info *info)
 {
     acc_real wanted[ACC_NU];
+    acc_real answer[ACC_NU] = {0};
     acc_real taint = 0.0;
     acc_info found = {.margin = 0.0, .region = -1, .iterations = 0, .out_of_range = 1, .barrier = -1};
     acc_status status = ACC_BAD_INPUT;
@@ -55,8 +83,8 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
         if ((place == ACC_OK) || (place == ACC_OUTSIDE)) {
             acc_program program = acc_program_of(&work->cones);
             if (taint == 0.0) {
-                status = acc_solve_program(&work->solver, &program, wanted, u, &found);
-                found.barrier = acc_deciding_barrier(work, &program, u, status);
+                status = acc_solve_program(&work->solver, &program, wanted, answer, &found);
+                found.barrier = acc_deciding_barrier(work, &program, answer, status);
             }
         } else if (taint == 0.0) {
             status = place;
@@ -69,9 +97,10 @@ acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],
     }
 
     if ((status == ACC_BAD_INPUT) || (status == ACC_NO_REGION) || (status == ACC_NOT_CONVERGED)) {
-        acc_fall_back(x, u);
+        acc_fall_back(x, answer);
         found.margin = 0.0;
     }
+    status = release(answer, status, u);
     if (info != NULL) {
         *info = found;
     }

@@ -122,6 +122,7 @@ def _vector(spec: SolverSpec) -> SolverCode:
         "sqp_iterations": _SQP_ITERATIONS,
         "phase_iterations": _PHASE_ITERATIONS,
         "defers": spec.has_band,
+        "has_active_set": True,
         "is_unrolled": len(prices) <= _UNROLLED[spec.real != FLOAT64],
     }
     files = _files(context, *_SHARED, "common/cone.h", "vector/vector.h", "vector/qp.c", "vector/sqp.c")
@@ -196,6 +197,7 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         # Conflicting constraints are solved for in the barriers' place.
         "barriers": max(spec.barriers, spec.constraints),
         "capacity": len(spec.weights) + max(spec.barriers, spec.constraints),
+        "program_cones": len(spec.weights) + spec.barriers,
         "constraints": spec.constraints,
         "all_cones": spec.cones,
         "is_working_set": spec.working_set is not None,
@@ -204,6 +206,7 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         "variance_roundoffs": 2 * terms + 4,
         "terms": terms,
         "defers": False,
+        "has_active_set": False,
         "is_unrolled": False,
         "budget": spec.budget,
         "has_interior": not (spec.budget and spec.budget.whole),
