@@ -13,6 +13,7 @@ from .learning.model_file import load_model, save_model
 from .logs.describe import describe_logs
 from .problem.load import load_problem
 from .problem.problem import Problem
+from .proving.prove import prove
 from .reporting.page import report
 from .simulation.compare import compare
 from .simulation.demo import demo
@@ -41,6 +42,7 @@ __all__ = [
     "load_problem",
     "necessary_condition",
     "plot_feasibility",
+    "prove",
     "report",
     "save_model",
     "simulate",

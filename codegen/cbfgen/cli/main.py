@@ -13,6 +13,7 @@ from cbfgen.cli import driving, making
 from cbfgen.cli.export import export
 from cbfgen.cli.hil import hil
 from cbfgen.cli.logs import logs
+from cbfgen.cli.prove import prove
 from cbfgen.cli.report import report
 from cbfgen.errors import CbfgenError
 from cbfgen.files import to_json
@@ -38,6 +39,7 @@ for command in (
     driving.learn,
     driving.compare,
     driving.explain,
+    prove,
     report,
     hil,
     export,

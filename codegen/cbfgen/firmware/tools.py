@@ -1,4 +1,4 @@
-"""Running the cross compiler and the emulator, so that neither outlives its caller."""
+"""Running the cross compiler, the emulator and the analyser, so that none outlives its caller."""
 
 import ctypes
 import os
@@ -49,12 +49,17 @@ def child(command: Sequence[str], **options: Any) -> Iterator["subprocess.Popen[
 
 def run(command: Sequence[str], folder: Path) -> tuple[bool, str]:
     """Whether it succeeded, and what it printed."""
-    environment = os.environ | {"TMPDIR": str(folder.absolute()), "LC_ALL": "C"}
     with child(
-        command, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+        command, cwd=folder, env=environment_in(folder), stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     ) as process:
         printed = process.communicate()[0]
     return process.returncode == 0, printed.decode(errors="replace")
+
+
+def environment_in(folder: Path) -> dict[str, str]:
+    """For a tool that works in this folder, leaves nothing outside it, and prints English."""
+    place = str(folder.absolute())
+    return os.environ | {"PWD": place, "TMPDIR": place, "LC_ALL": "C"}
 
 
 def _tether() -> Callable[[], object] | None:
