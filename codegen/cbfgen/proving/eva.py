@@ -48,7 +48,6 @@ _FAULTS = {
     "shift": "an invalid shift",
     "limits": "an input that is not finite, or not within its limits",
     "memory": "memory that is left uninitialised",
-    "end": "a call that never returns",
 }
 _SHOWN_LINES = 12
 
@@ -118,13 +117,17 @@ def _is_open(row: Mapping[str, str], part: Part) -> bool:
             and row["function"] in part.proved
             and row["status"] != "Valid"
         )
-    return row["status"] != "Valid" and (row["status"] != "Dead" or row["file"] == part.driver)
+    if row["status"] == "Dead":
+        return row["file"] == part.driver and row["property kind"] == "user assertion"
+    return row["status"] != "Valid"
 
 
 def _alarm(row: Mapping[str, str], part: Part, driver: Sequence[str]) -> Alarm:
     kind, line = row["property kind"], int(row["line"])
     label = re.search(r"assert (\w+):", driver[line - 1]) if row["file"] == part.driver else None
-    fault = _FAULTS.get(label[1] if label else kind, f"an unproved {kind}")
+    fault = _FAULTS.get(label[1] if label else kind, f"a broken {kind}")
+    if row["status"] == "Dead":
+        fault = "a call that never returns"
     return Alarm(
         file=row["file"], line=line, function=row["function"], fault=fault, condition=row["property"]
     )

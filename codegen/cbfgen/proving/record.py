@@ -3,13 +3,11 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypedDict
-
-from pydantic import TypeAdapter
+from typing import TypedDict, cast
 
 from cbfgen.errors import CbfgenError
 from cbfgen.files import check_replaceable, to_json, write_file
-from cbfgen_runtime.manifest import digest
+from cbfgen_runtime.manifest import checksum, digest
 
 FORMAT = 1
 FILE = "proof.json"
@@ -49,18 +47,19 @@ def check_place(folder: Path) -> None:
 
 
 def save_proof(folder: Path, proof: Proof) -> None:
-    write_file(folder / FILE, to_json({_MARK: FORMAT, **proof}) + "\n")
+    write_file(folder / FILE, to_json({_MARK: FORMAT, **proof, "checksum": checksum(proof)}) + "\n")
 
 
 def stored_proof(folder: Path, sources: Mapping[str, bytes]) -> Proof | None:
-    """The folder's proof. None if it has none that can be read, or one of other C."""
+    """The folder's proof. None if it has none, a damaged one, or one of other C."""
     try:
         stored = json.loads((folder / FILE).read_bytes())
         if stored[_MARK] > FORMAT:
             raise CbfgenError(
                 f"{folder / FILE}: it has format {stored[_MARK]}, newer than {FORMAT}. Upgrade cbfgen, or delete it."
             )
-        proof = TypeAdapter(Proof).validate_python(stored)
+        proof = cast(Proof, {key: stored[key] for key in Proof.__annotations__})
+        is_whole = stored["checksum"] == checksum(proof)
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return proof if proof["sources"] == sources_hash(sources) else None
+    return proof if is_whole and proof["sources"] == sources_hash(sources) else None

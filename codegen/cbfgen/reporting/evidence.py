@@ -19,6 +19,7 @@ from cbfgen.learning.model_file import load_model
 from cbfgen.logs.reading import LogSource, read_runs
 from cbfgen.problem.problem import Problem
 from cbfgen.problem.variables import wrap
+from cbfgen.proving.record import Proof, stored_proof
 from cbfgen.reporting.accuracy import Errors, held_out_errors
 from cbfgen.reporting.new_logs import Judgement, judge
 from cbfgen.trying.command import subject_in
@@ -26,7 +27,7 @@ from cbfgen.trying.search import is_safe
 from cbfgen.trying.verdict import Judged, judged
 from cbfgen_runtime import BundleError, Filter, Status, load
 from cbfgen_runtime.compiler import c_compiler
-from cbfgen_runtime.manifest import Manifest, altered, read_manifest
+from cbfgen_runtime.manifest import Manifest, altered, read_manifest, read_sources
 
 # For stepping the filter over logs, and again over the regions. An exact posterior takes milliseconds a step.
 _STEPPING_US = 4e6
@@ -63,6 +64,8 @@ class Evidence:
     compiled: Filter | None = None
     """None unless the bundle passed verification."""
     tried: Judged | None = None
+    proof: Proof | None = None
+    """None unless `prove` has analysed this very C."""
     step_time_us: float | None = None
     feasible: Mapping[str, FeasibleShares] = field(default_factory=dict)
     """By region."""
@@ -94,6 +97,7 @@ def gather(folder: Path, logs: Sequence[LogSource]) -> Evidence:
         verification = _failure(error)
     found = Evidence(folder, manifest, verification, model if is_own else None, judgement)
     if verification["passed"]:
+        found = replace(found, proof=stored_proof(folder, read_sources(folder, manifest)))
         found = _with_filter(found, model, load(folder))
     return replace(found, samples=_samples(found, model.problem, judgement)) if judgement else found
 

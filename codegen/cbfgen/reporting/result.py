@@ -9,6 +9,7 @@ from cbfgen.files import to_json
 from cbfgen.findings import as_warnings
 from cbfgen.learning.fit_summary import OutputSummary
 from cbfgen.learning.model import Model
+from cbfgen.proving.record import Proof
 from cbfgen.reporting.accuracy import Accuracy, Errors, accuracy
 from cbfgen.reporting.evidence import Evidence, FeasibleShares, SampleCounts
 from cbfgen.reporting.new_logs import Judgement
@@ -59,6 +60,8 @@ class ReportResult(TypedDict):
     new_logs: NewLogs | None
     verification: Verification
     trial: TrialResult | None
+    proof: Proof | None
+    """What `prove` found for this very C, if it was run."""
     step_time_us: float | None
     warnings: list[str]
 
@@ -76,6 +79,7 @@ def result_of(found: Evidence, path: Path) -> ReportResult:
         "new_logs": _judged(counts, model, judgement) if model and judgement and counts else None,
         "verification": found.verification,
         "trial": found.tried.result if found.tried else None,
+        "proof": found.proof,
         "step_time_us": found.step_time_us,
         "warnings": as_warnings(found.findings),
     }

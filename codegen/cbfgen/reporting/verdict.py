@@ -40,6 +40,13 @@ def verdict_of(found: Evidence) -> tuple[Verdict, list[Reason]]:
             )
         )
     reasons["caution"] += map(_as_reason, found.findings)
+    if found.proof and not found.proof["passed"]:
+        reasons["caution"].append(
+            (
+                "Frama-C could not rule out a run-time error in the C.",
+                "Generate the bundle again with this cbfgen, and prove that. Review by hand any alarm that stays.",
+            )
+        )
     if found.model and found.judgement and found.samples:
         reasons["drifted"] += _drifts(found.model, found.judgement)
         reasons["caution"] += _doubts_from_logs(found.samples, found.model, found.judgement)
