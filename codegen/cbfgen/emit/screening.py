@@ -218,7 +218,7 @@ class ScreenedTerms:
             self.leaves |= {entry: Leaf(text, error), error: Leaf(error_of(text), sp.S.Zero)}
         if group.count is not None:
             count = self.problem.variables.index(group.count)
-            line = f"const int32_t used{g} = (int32_t)ceil{self.real.suffix}(x[{count}]);"
+            line = f"const int32_t used{g} = {self.problem.name}_slots_in_use(x[{count}], {len(group)});"
             yield Section(f"Group {group.name}: the slots in use", opening=[line])
         for b, block in enumerate(group.blocks if entries else ()):
             values = [

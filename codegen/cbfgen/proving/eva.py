@@ -44,6 +44,7 @@ _FAULTS = {
     "unsigned_overflow": "an integer overflow",
     "signed_downcast": "an integer overflow",
     "float_to_int": "an integer overflow",
+    "is_nan_or_infinite": "a conversion of NaN or infinity to an integer",
     "division_by_zero": "an integer division by zero",
     "shift": "an invalid shift",
     "limits": "an input that is not finite, or not within its limits",

@@ -45,11 +45,14 @@ class Part:
 def parts_of(manifest: Manifest, sources: Mapping[str, bytes]) -> list[Part]:
     contracts = _contracts(manifest, sources)
     assumed = tuple(f"{manifest['name']}_{function}" for function in contracts)
-    short_loops = ("-eva-auto-loop-unroll", str(max(_SHORT_LOOP, len(manifest["ranges"]))))
-    parts = [Part("step", "the plain step", short_loops, assumed)]
+    # The longest arrays on a step's stack are x, and the estimator's: a state, its push and its gain, and each bias.
+    longest = max(len(manifest["ranges"]), 3 * len(manifest["states"]) + len(manifest.get("sensors", ())))
+    array_loops = ("-eva-auto-loop-unroll", str(max(_SHORT_LOOP, longest)))
+    parts = [Part("step", "the plain step", array_loops, assumed)]
     if has_online_step(manifest):
-        parts.append(Part("online", "the online step", short_loops, assumed))
+        parts.append(Part("online", "the online step", array_loops, assumed))
     if "solve_program" in contracts:
+        short_loops = ("-eva-auto-loop-unroll", str(_SHORT_LOOP))
         parts.append(Part("solver", "the solver and the final check", short_loops, proved=assumed[:1]))
     if "find_residual" in contracts:
         every_loop = ("-eva-min-loop-unroll", str(_ANY_LOOP))
