@@ -4,7 +4,6 @@ They share the design's named numbers with the generator, and none of its formul
 """
 
 import numpy as np
-import scipy  # It loads scipy.signal, which takes a second, at the first use.
 from scipy.special import exprel
 
 from cbfgen.arrays import Array
@@ -132,7 +131,7 @@ class Observers:
 
 def _noise_gains(pole: float) -> tuple[float, float]:
     """The deviations of the innovation and of the estimate, for white noise of deviation 1 and a period of 1."""
-    moves = np.zeros(int(_IMPULSE_LENGTH / -np.log(pole)) + 3)
-    moves[:2] = 1, -1  # One stray sample of the state.
-    innovations = scipy.signal.lfilter([1, -1], np.poly([pole, pole]), moves)
+    ages = np.arange(int(_IMPULSE_LENGTH / -np.log(pole)) + 3)
+    # After one stray sample of the state: the second difference of the double pole's impulse response.
+    innovations = np.diff((ages + 1) * pole**ages, 2, prepend=[0, 0])
     return float(np.linalg.norm(innovations)), float(np.linalg.norm((1 - pole) ** 2 * np.cumsum(innovations)))

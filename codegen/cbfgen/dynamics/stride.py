@@ -13,6 +13,7 @@ each input with a slew limit. Beside those of MotionGraph and BackupGraph, the a
 import math
 from collections.abc import Mapping
 from functools import cache
+from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
 
 import casadi as ca
@@ -106,12 +107,16 @@ class Stride:
 
         The Jacobians are most of the work. Without them, their arrays are empty.
         """
-        parts = [x]
+        first = x.shape[1]
+        points = np.empty((len(x), first + sum(map(len, self.arguments.symbols.values()))))
+        points[:, :first] = x
         for name, symbols in self.arguments.symbols.items():
             if symbols:
-                parts.append(np.broadcast_to(values[name][..., list(symbols)], (len(x), len(symbols))))
+                points[:, first : first + len(symbols)] = values[name][..., list(symbols)]
+                first += len(symbols)
         evaluate, ends = self._evaluator(has_jacobians)
-        found = Move(*np.split(evaluate(np.hstack(parts)), ends[:-1], axis=1))
+        fields = evaluate(points)
+        found = Move(*(fields[:, start:end] for start, end in pairwise([0, *ends])))
         return found._replace(
             by_tracked=found.by_tracked.reshape(len(x), self.tracked, self.tracked * has_jacobians),
             by_given=found.by_given.reshape(len(x), self.tracked, len(self.problem.inputs) * has_jacobians),

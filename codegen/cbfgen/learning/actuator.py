@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import NamedTuple, TypedDict
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # It loads scipy.signal, which takes a second, at the first use.
 
 from cbfgen.arrays import Array, Mask
 from cbfgen.findings import Finding, Severity
@@ -124,7 +124,7 @@ def acting_input(command: Array, period: float, response: Response) -> Array:
     samples = np.arange(-1, len(command))
     delayed = np.interp(samples[1:] - response.delay / period, samples, np.append(earlier, command))
     left_after, left_on_average = lag_factors(response.lag, period)
-    at_end, _ = lfilter([1 - left_after], [1, -left_after], delayed, zi=[left_after * earlier])
+    at_end, _ = scipy.signal.lfilter([1 - left_after], [1, -left_after], delayed, zi=[left_after * earlier])
     return delayed + left_on_average * (np.append(earlier, at_end[:-1]) - delayed)
 
 

@@ -163,7 +163,7 @@ class Problem:
     def warnings(self) -> list[str]:
         return as_warnings(self.findings)
 
-    @property
+    @cached_property
     def variables(self) -> tuple[Variable, ...]:
         """The entries of x."""
         return self.states + self.signals

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter, oaconvolve
+import scipy  # It loads scipy.signal, which takes a second, at the first use.
 
 from cbfgen.arrays import Array, Mask
 from cbfgen.learning.labels.labels import rms
@@ -81,7 +81,7 @@ def predicted(equation: Equation, steps: int, start: Array, deviations: Array) -
         past, target = past_of(errors)[:rows], mean_ahead(errors, steps)
         memory = solved(past.T @ past, past.T @ target)
         news = target - past @ memory
-        remembered = oaconvolve(design, _kernel(memory, len(errors))[:, None], axes=0)[:rows]
+        remembered = scipy.signal.oaconvolve(design, _kernel(memory, len(errors))[:, None], axes=0)[:rows]
         slopes = apart_from(past, ahead - remembered)
         if steps > 1:
             known = apart_from(past, np.hstack([design[:rows], remembered]))
@@ -134,7 +134,7 @@ def _fadings(rows: int) -> Array:
 def past_of(values: Array, rows: int | None = None) -> Array:
     """The value before each row, and ever longer means of those before. Shape (N, memories)."""
     return np.column_stack(
-        [lfilter([0, 1 - left], [1, -left], values) for left in _fadings(rows or len(values))]
+        [scipy.signal.lfilter([0, 1 - left], [1, -left], values) for left in _fadings(rows or len(values))]
     )
 
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -17,12 +17,9 @@ Evaluator = Callable[[Array], Array]
 
 _MOST_CROSSINGS = 256
 
-_OPERATIONS: dict[Any, Callable[..., Any]] = {
-    **NUMERIC,
-    sp.Add: lambda *terms: reduce(operator.add, terms),
-    sp.Mul: lambda *factors: reduce(operator.mul, factors),
-    sp.Pow: operator.pow,
-}
+_OPERATIONS: dict[Any, Callable[..., Any]] = {**NUMERIC, sp.Pow: operator.pow}
+# These take their arguments two at a time, from the left.
+_CHAINED = {sp.Add: operator.add, sp.Mul: operator.mul}
 
 
 def vectorised(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> Evaluator:
@@ -33,26 +30,36 @@ def vectorised(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> 
     if atoms_in(expressions):
         return batched(column(symbols), column(expressions))
     slots = {symbol: index for index, symbol in enumerate(symbols)}
-    steps: list[tuple[Callable[..., Any], list[int]]] = []
+    # The slots after the symbols'. Each holds a constant, or None until its step has filled it.
+    further: list[np.float64 | None] = []
+    steps: list[tuple[int, Callable[..., Any], list[int]]] = []
 
     def slot(node: sp.Expr) -> int:
         if node not in slots:
+            arguments = [] if node.is_number else [slot(argument) for argument in node.args]
+            slots[node] = own = len(symbols) + len(further)
             if node.is_number:
-                constant = np.float64(node if node.is_extended_real else np.nan)
-                steps.append((lambda: constant, []))
+                further.append(np.float64(node if node.is_extended_real else np.nan))
             else:
-                steps.append((_OPERATIONS[node.func], [slot(argument) for argument in node.args]))
-            slots[node] = len(symbols) + len(steps) - 1
+                further.append(None)
+                if node.func in _CHAINED:
+                    steps.append((own, _CHAINED[node.func], arguments[:2]))
+                    steps.extend((own, _CHAINED[node.func], [own, other]) for other in arguments[2:])
+                else:
+                    steps.append((own, _OPERATIONS[node.func], arguments))
         return slots[node]
 
     outputs = [slot(sp.S(expression)) for expression in expressions]
 
+    @np.errstate(all="ignore")
     def evaluate(points: Array) -> Array:
         points = np.asarray(points, dtype=float)
-        values = list(points.T)
-        with np.errstate(all="ignore"):
-            for operation, arguments in steps:
-                values.append(operation(*[values[index] for index in arguments]))
+        values = [*points.T, *further]
+        for own, operation, arguments in steps:
+            if len(arguments) == 2:
+                values[own] = operation(values[arguments[0]], values[arguments[1]])
+            else:
+                values[own] = operation(*[values[index] for index in arguments])
         result = np.empty((len(outputs), *points.shape[:-1]))
         for row, index in enumerate(outputs):
             result[row] = values[index]
