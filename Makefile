@@ -9,17 +9,24 @@ PIP_FLAGS ?=
 unexport PYTHONDONTWRITEBYTECODE
 
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install $(PIP_FLAGS) -c constraints.txt
+INSTALL = $(BIN)/pip install $(PIP_FLAGS) -c constraints.txt
 READY := .venv/.ready
+QUICK_READY := .venv/.quick-ready
 DEV_READY := .venv/.dev-ready
 
-.PHONY: demo test lint wheel-check system-packages generated benchmarks
+.PHONY: demo test test-quick lint wheel-check system-packages generated benchmarks
 
 demo: $(READY)
 	$(BIN)/cbfgen demo
 
 test: $(DEV_READY) system-packages
 	CI=true OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
+
+# The other files may import what only `make test` installs.
+test-quick: PIP_FLAGS += --no-compile
+test-quick: $(QUICK_READY)
+	CI=true OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m quick \
+		$$(grep -rl --include='test_*.py' 'mark\.quick' tests | sort)
 
 lint: $(DEV_READY)
 	$(BIN)/ruff check .
@@ -51,6 +58,10 @@ else
 	$(error TORCH is '$(TORCH)'. Give TORCH=cpu, or leave it out)
 endif
 	$(INSTALL) -e .
+	touch $@
+
+$(QUICK_READY): $(READY)
+	$(INSTALL) hypothesis pytest pytest-xdist
 	touch $@
 
 $(DEV_READY): $(READY)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cbfgen
+from shortcuts import shortcuts
 from support import EXAMPLES, GENERATED, ROOT, example
 
 settings.register_profile(
@@ -32,6 +33,13 @@ def pytest_collection_finish():
     """What has been imported lasts, and need not be searched for cycles again."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    marks = {mark.name for mark in item.iter_markers()}
+    with shortcuts(*marks, *([] if "optimised" in marks else ["draft"])):
+        return (yield)
 
 
 def skipped(config, *, for_data):
@@ -87,11 +95,12 @@ def example_bundle(shared_tmp):
     """(name, **options) -> the folder of an example's learned bundle, made once. Do not change it.
 
     "acc" has the paper's kernels, and "acc_features" is the same car with the default GP, which needs none.
+    Each is optimised and verified in full. Its trial is left to tests/trial.
     """
 
     def bundle(name, **options):
         folder = shared_tmp / "-".join(["example", name, *map(str, options.values())])
-        with Path(f"{folder}.lock").open("w") as lock:
+        with Path(f"{folder}.lock").open("w") as lock, shortcuts("untried"):
             fcntl.flock(lock, fcntl.LOCK_EX)
             if (folder / "manifest.json").exists():
                 return folder

@@ -60,6 +60,7 @@ def faults(value, kind, place="result"):
     return [] if fits else [f"{place} is {value!r}, not {kind}"]
 
 
+@pytest.mark.briefly_verified
 def test_results_are_dicts_of_their_stated_types(tmp_path):
     plant = {"start": {"x": 1}, "duration": 2, "reference": {"u": "sin(9*t) - 1"}, "dynamics": {"x": "0.8*u"}}
     problem = toy(inputs={"u": [-5, 5]}, regions={"low": "x < 0.5", "high": "else"}, plant=plant, online={})

@@ -13,6 +13,8 @@ from cbfgen_runtime.ros.bridge import Bridge
 from cbfgen_runtime.ros.wiring import read_wiring
 from support import ROOT
 
+pytestmark = pytest.mark.optimised
+
 FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("format*"))
 
 
@@ -21,6 +23,7 @@ def stored(request):
     return request.param, json.loads((request.param / "answers.json").read_text())
 
 
+@pytest.mark.quick
 def test_stored_bundle_loads_verifies_and_answers_as_it_did(stored):
     folder, answers = stored
     batch = load(folder).step_many(answers["x"], answers["u_ref"])

@@ -8,11 +8,14 @@ import pytest
 import cbfgen
 from support import cli, scalar_log, toy
 
+pytestmark = pytest.mark.briefly_verified
+
 
 def with_words(result, words):
     return [text for text in result["warnings"] if words in text]
 
 
+@pytest.mark.uncured
 def test_missed_compaction_target_names_the_flash_budget_that_meets_it(tmp_path):
     problem = toy(inputs={"u": [-6, 6]})
     log = scalar_log(lambda x, u: 0.8 * np.sin(14 * x) + 0.7 * u, steps=900, noise=1e-4)
@@ -26,6 +29,7 @@ def test_missed_compaction_target_names_the_flash_budget_that_meets_it(tmp_path)
     assert not with_words(cbfgen.build(problem, log, tmp_path, flash_budget=enough), "more cautious than")
 
 
+@pytest.mark.untried
 def test_auto_is_advised_with_the_size_that_it_gives(tmp_path):
     posts = {f"post{k}": {"h": f"hypot(x - 2, y - {k}) - 0.4", "rate": 2} for k in range(-2, 3)}
     problem = toy(
@@ -73,6 +77,7 @@ def test_weak_actuator_is_named_where_no_rate_helps(tmp_path):
     assert cbfgen.build(toy(inputs={"u": [-3, 3]}), log, tmp_path)["trial"]["cause"] is None
 
 
+@pytest.mark.uncured
 def test_learning_that_makes_the_error_worse_is_said_first_in_build_and_report(tmp_path):
     logs = [scalar_log(lambda x, u, g=gain: g * u, noise=1e-4, seed=k) for k, gain in enumerate((0.7, 1.3))]
     result = cbfgen.build(toy(states={"x": [-0.3, 2]}), logs, tmp_path)
@@ -84,6 +89,7 @@ def test_learning_that_makes_the_error_worse_is_said_first_in_build_and_report(t
     assert len(findings) >= len(result["warnings"])
 
 
+@pytest.mark.untried
 def test_a_harmless_error_that_learning_makes_worse_draws_no_warning(tmp_path):
     logs = [scalar_log(lambda x, u, g=gain: g * u, seed=k) for k, gain in enumerate((1 - 1e-5, 1 + 1e-5))]
     result = cbfgen.build(toy(), logs, tmp_path)
@@ -129,5 +135,5 @@ def test_motor_that_settles_a_few_per_cent_faster_has_not_drifted(faster, is_dri
     problem = toy(
         dynamics={"x": "5*u - 4*x"}, states={"x": [-1, 3]}, barriers={"top": {"h": "3 - x", "rate": 5}}
     )
-    cbfgen.build(problem, run(1, 0), tmp_path)
+    cbfgen.generate(cbfgen.fit(problem, run(1, 0)), tmp_path)
     assert (cbfgen.report(tmp_path, run(faster, 1))["verdict"] == "drifted") == is_drift

@@ -63,6 +63,7 @@ def weak_log(gain, noise=0.0):
     return dict(zip(("time", "x", "v", "a"), np.array(rows).T, strict=True))
 
 
+@pytest.mark.briefly_verified
 def test_a_filter_that_brakes_too_late_draws_a_warning_with_an_admitted_state_and_a_cure(tmp_path):
     text = late(cart([3, 3]), tmp_path)
     x, v = map(float, re.search(r"From x = (\S+), v = (\S+), where", text).groups())
@@ -76,6 +77,7 @@ def test_a_filter_that_brakes_too_late_draws_a_warning_with_an_admitted_state_an
     assert (statuses > 0).all()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("real", ["float64", "float32"])
 def test_automatic_rates_brake_late_and_in_time(real, tmp_path):
     result = cbfgen.build(cart("auto"), [], tmp_path, real=real)
@@ -97,6 +99,8 @@ def test_the_derived_functions_are_stored_and_can_be_stated_by_hand(tmp_path):
     assert -2 < answers[0] == answers[1] < 0
 
 
+@pytest.mark.uncured
+@pytest.mark.briefly_verified
 def test_ice_ahead_is_too_late_for_rates_that_do_on_asphalt_and_not_for_automatic_ones(tmp_path):
     assert late(cart([0.6, 6]), tmp_path) == ""
     assert "the constraint 'grip'" in late(icy([0.6, 6]), tmp_path)
@@ -112,6 +116,8 @@ def test_ice_that_the_machine_leaves_long_before_it_must_brake_costs_nothing():
     assert 1 - arrive(compiled(problem), start=-19)[2] < 1.5 * 3**2 / (2 * 2)
 
 
+@pytest.mark.uncured
+@pytest.mark.briefly_verified
 def test_the_warning_and_the_rates_go_by_the_learned_model(tmp_path):
     log = weak_log(0.4, noise=0.005)
     assert "too late" in late(cart([0.6, 6]), tmp_path, [log])
@@ -188,6 +194,7 @@ def test_a_slow_creep_far_from_the_barrier_does_not_make_the_rate_timid():
     assert (safety.step_many(np.linspace(0, 0.85, 200)[:, None], np.full((200, 1), 0.1)).status > 0).all()
 
 
+@pytest.mark.briefly_verified
 def test_where_no_rate_helps_the_warning_says_so(tmp_path):
     slope = cart("auto", dynamics={"x": "v", "v": "a + 0.5*(x + 6)"})
     assert "No rate helps" in late(slope, tmp_path)

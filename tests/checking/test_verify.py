@@ -11,6 +11,7 @@ from cbfgen_runtime.manifest import digest
 from support import GENERATED, cli, compiled, rippled_model, toy
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -79,6 +80,7 @@ def test_wrong_code_fails(tmp_path, name, old, new, check):
     assert check in spoilt(GENERATED, tmp_path, name, lambda text: text.replace(old, new))
 
 
+@pytest.mark.quick
 def test_edited_bundle_fails_with_status_one(tmp_path):
     shutil.copytree(GENERATED, tmp_path, dirs_exist_ok=True)
     (tmp_path / "acc_tables.c").write_text("not C")
@@ -99,6 +101,7 @@ def test_protrusion_matches_a_dense_search():
     )
 
 
+@pytest.mark.quick
 def test_reference_steps_as_the_compiled_filter_does():
     problem = toy(inputs={"u": [-1, 1]}, regions={"known": "x < 3"}, fallback={"u": 0.5})
     reference, safety_filter = cbfgen.Reference(cbfgen.fit(problem)), compiled(problem)

@@ -34,6 +34,8 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.untried
+@pytest.mark.briefly_verified
 def test_summary_and_report_name_a_split_barrier_as_it_was_stated(folder):
     done = cli("learn", "mixed.toml", "-o", "filter", cwd=folder)
     assert done.returncode == 0

@@ -143,6 +143,7 @@ def test_gps_follow_the_states_and_regions_and_not_the_barriers(example_bundle):
     assert len(manifest["compaction"]) == len(manifest["regions"]) * 2
 
 
+@pytest.mark.untried
 def test_rounding_bound_of_a_deep_expression_stays_small(tmp_path):
     problem = toy(dynamics={"x": "u + " + "exp(-x*" * 19 + "x" + ")" * 19}, states={"x": [0.1, 2]})
     assert cbfgen.build(problem, [], tmp_path, real="float32")["passed"]

@@ -119,6 +119,7 @@ def test_spheres_against_obstacles_are_the_barriers_stated_one_by_one(kind):
             }
 
 
+@pytest.mark.untried
 @pytest.mark.parametrize("real", ["float64", "float32"])
 def test_learned_family_with_a_goal_and_two_regions_verifies(tmp_path, real):
     problem = point(

@@ -14,6 +14,8 @@ from cbfgen_runtime import Status
 from random_problems import random_expression, random_model
 from support import compiled, scalar_log, toy
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("seed", range(4))
 def test_generated_c_equals_sympy_and_float32_allows_for_its_rounding(seed):

@@ -11,6 +11,8 @@ from cbfgen_runtime import Status
 from cbfgen_runtime.compiler import shared_library
 from support import compiled, toy
 
+pytestmark = pytest.mark.optimised
+
 VARIANTS = [{}, {"real": "float32"}, {"solver": "cvxpygen"}]
 DOUBLE = {"states": {"x": [-2, 2], "v": [-20, 20]}, "dynamics": {"x": "v", "v": "u"}}
 
@@ -57,6 +59,7 @@ def test_state_that_cannot_be_kept_safe_is_never_a_success(options):
     ]
 
 
+@pytest.mark.quick
 def test_third_degree_barrier_has_the_characteristic_polynomial():
     chain = toy(
         states={name: [-2, 2] for name in "xva"},
@@ -77,6 +80,7 @@ def test_goal_trades_its_slack_against_the_cost():
     assert compiled(problem).step([1]).u == pytest.approx([-3 / 7])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("real", ["float64", "float32"])
 def test_regions_ranges_and_undefined_terms_are_reported(real):
     problem = toy(
@@ -96,6 +100,7 @@ def test_regions_ranges_and_undefined_terms_are_reported(real):
         safety_filter.cones([-4.5])
 
 
+@pytest.mark.quick
 def test_value_that_is_not_finite_is_bad_input_even_where_no_term_uses_it():
     safety_filter = compiled(toy(signals={"unused": [0, 1]}))
     assert (
@@ -116,6 +121,7 @@ def test_function_with_a_kink_does_not_hide_an_undefined_argument(term):
         safety_filter.cones([-5])
 
 
+@pytest.mark.quick
 def test_step_stands_between_a_failing_solver_and_the_actuator():
     files = bundle_files(cbfgen.fit(toy(fallback={"u": 0.25})), Options())
     files["toy_solver.c"] = b"""#include "toy_solver.h"

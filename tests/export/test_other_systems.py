@@ -21,6 +21,8 @@ from cbfgen_runtime.manifest import checked_sources, read_manifest
 from hil.rig import run
 from support import cli_json
 
+pytestmark = pytest.mark.optimised
+
 HERE = Path(__file__).parent
 MINGW = "x86_64-w64-mingw32-gcc"
 GIVEN = np.random.default_rng(0).uniform([0, 5, 10, -3000], [300, 20, 100, 3000], (300, 4))

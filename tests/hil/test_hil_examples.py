@@ -12,6 +12,8 @@ from cbfgen_runtime import load
 from hil.rig import WARNINGS, run
 from support import example
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(("name", "flash", "ram"), [("acc", 10_752, 848), ("acc_features", 9388, 796)])
 def test_float32_cruise_control_stays_safe_and_within_budget_with_corrupted_frames(
@@ -27,6 +29,7 @@ def test_float32_cruise_control_stays_safe_and_within_budget_with_corrupted_fram
     assert result["worst_step"] <= 4531
 
 
+@pytest.mark.untried
 def test_plain_step_of_a_robot_with_two_inputs_is_within_budget(tmp_path):
     problem = example("robot")
     del problem["online"]

@@ -81,6 +81,7 @@ def test_norm_bound_is_per_region_and_per_component():
     assert np.subtract(*betas) == pytest.approx([0, 100 * np.sqrt(2)])
 
 
+@pytest.mark.briefly_verified
 def test_build_says_when_beta_makes_the_filter_infeasible(tmp_path):
     problem = toy(inputs={"u": [-5, 5]}, learning={"beta": "srinivas", "norm_bound": 2})
     result = cbfgen.build(problem, scalar_log(lambda x, u: 0.7 * u, steps=200, noise=0.003), tmp_path)

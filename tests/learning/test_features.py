@@ -198,6 +198,8 @@ def test_a_state_named_auto_keeps_its_meaning():
     assert [channel.name for channel in cbfgen.load_problem(problem).channels] == ["auto"]
 
 
+@pytest.mark.quick
+@pytest.mark.untried
 def test_barriers_with_opposite_gradients_share_one_gp(tmp_path):
     result = cbfgen.build(CART, cart_log(lambda x, v, u: 0.7 * u + 0.4), tmp_path)
     assert result["passed"]

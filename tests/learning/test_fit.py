@@ -179,6 +179,7 @@ def test_sinking_between_samples_matches_the_unit_circle():
     assert cbfgen.fit(problem, log).summary["between_samples"]["circle"] == pytest.approx(0.09, rel=1e-3)
 
 
+@pytest.mark.untried
 def test_measured_pendulum_gives_a_verified_bundle_with_the_least_squares_gain(data_dir, tmp_path):
     from cbfgen_runtime import load
 

@@ -8,6 +8,8 @@ from cbfgen.learning.labels.window import choose_window
 from cbfgen.logs.reading import read_runs
 from support import scalar_log, toy
 
+pytestmark = pytest.mark.quick
+
 
 def steps_of(problem, *logs):
     problem = cbfgen.load_problem(problem)

@@ -17,6 +17,7 @@ FAMILY = {"groups": {"post": {"rows": [{"at": 1}, {"at": 2}]}}}
 FAMILY["barriers"] = {"wall": {"each": "post", "h": "post_at - x", "rate": [2, 10]}}
 
 
+@pytest.mark.untried
 @pytest.mark.parametrize("tables", [{}, FAMILY], ids=["alone", "family"])
 @pytest.mark.parametrize("speed", [lambda v: v + 0.2, lambda v: v - 0.2, lambda v: 1.3 * v + 0.1])
 def test_wrong_kinematics_are_learned_and_the_cart_rests_at_the_wall(tmp_path, speed, tables):

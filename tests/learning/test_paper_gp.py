@@ -6,6 +6,8 @@ import cbfgen
 from cbfgen.learning.gp import training
 from support import GENERATED, scalar_log, toy
 
+pytestmark = pytest.mark.quick
+
 
 def posteriors(model):
     return [process.posterior for region in model.regions for process in region.processes]

@@ -7,6 +7,8 @@ import pytest
 from cbfgen.errors import LogError, ProblemError
 from cbfgen.logs.reading import read_runs
 
+pytestmark = pytest.mark.quick
+
 TIME = np.arange(50) * 0.02
 
 

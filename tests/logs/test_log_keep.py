@@ -6,6 +6,8 @@ import pytest
 from cbfgen.errors import LogError, ProblemError
 from cbfgen.logs.reading import read_runs
 
+pytestmark = pytest.mark.quick
+
 TIME = np.arange(50) * 0.02
 FLIGHT = {"time": TIME, "v": 100 * TIME, "u": TIME, "mode": (np.arange(50) // 10) % 2}
 

@@ -10,6 +10,8 @@ from cbfgen.errors import LogError
 from cbfgen.logs.formats import delimited
 from cbfgen.text import decode
 
+pytestmark = pytest.mark.quick
+
 
 def table(clean, header="time,v,u", row="{t},{v},{u}"):
     rows = [row.format(t=t, v=v, u=u, k=k) for k, (t, v, u) in enumerate(zip(*clean.values(), strict=True))]

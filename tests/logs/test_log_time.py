@@ -6,6 +6,8 @@ import pytest
 
 from cbfgen.errors import LogError
 
+pytestmark = pytest.mark.quick
+
 
 def with_clock(clean, stamps, name="time", **more):
     return pd.DataFrame({**more, name: stamps, "v": clean["v"], "u": clean["u"]}).to_csv(index=False)

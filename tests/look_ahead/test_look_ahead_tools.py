@@ -35,6 +35,8 @@ def test_the_example_is_learned_and_safe_where_its_own_controller_is_not(example
     )
 
 
+@pytest.mark.optimised
+@pytest.mark.briefly_verified
 def test_the_report_draws_the_admitted_states_and_a_rollout(example_bundle, tmp_path):
     assert cbfgen.report(example_bundle("cartpole"), output=tmp_path / "report.html")["passed"]
     page = (tmp_path / "report.html").read_text()
@@ -67,6 +69,7 @@ def test_the_fmu_gives_the_bundles_answer(cart32, tmp_path):
     assert rows[-1][1] == pytest.approx(load(cart32).online().step([1.7, 1.2], [5]).u[0])
 
 
+@pytest.mark.untried
 def test_an_arm_keeps_its_joint_limits_and_spheres_with_no_rate(tmp_path):
     problem = example("arm")
     for barrier in problem["barriers"].values():

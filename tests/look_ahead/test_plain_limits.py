@@ -11,6 +11,7 @@ from online.machines import dithered_log, drive
 from support import compiled, example, toy
 
 
+@pytest.mark.quick
 def test_admitted_states_are_nearly_those_that_full_braking_saves():
     x, v = np.random.default_rng(0).uniform([-4, -3], [2, 3], (20_000, 2)).T
     is_admitted = cart_filter()[1].step_many(np.column_stack([x, v])).status > 0
@@ -19,6 +20,7 @@ def test_admitted_states_are_nearly_those_that_full_braking_saves():
     assert is_admitted[x + 1.25 * stop + 0.01 < 2].all()
 
 
+@pytest.mark.quick
 def test_a_safe_command_goes_through_untouched_and_a_late_one_names_its_barrier():
     safety_filter = cart_filter()[1]
     safe = safety_filter.step([0, 2], [4.321])
@@ -31,6 +33,7 @@ def test_a_safe_command_goes_through_untouched_and_a_late_one_names_its_barrier(
     assert lost.u[0] == pytest.approx(-5)
 
 
+@pytest.mark.quick
 def test_the_cart_comes_to_rest_at_the_wall_and_its_input_is_calm_there():
     run = drive(cart_filter()[1], cart, [-3, 0], push(5), 5, noise=np.array([1e-4, 2e-3]))
     assert (run.status > 0).all()
@@ -38,6 +41,7 @@ def test_the_cart_comes_to_rest_at_the_wall_and_its_input_is_calm_there():
     assert run.u[-50:].std() < 0.03 * 10
 
 
+@pytest.mark.quick
 def test_from_outside_the_machine_is_brought_back():
     run = drive(cart_filter()[1], cart, [2.3, 0], push(5), 4)
     assert run.status[0] == Status.INFEASIBLE

@@ -67,6 +67,8 @@ def test_delay_is_found_in_logs_of_pure_feedback():
     assert sum(found(SLIDER, log(1.5), log(-1))["u"].values()) == pytest.approx(0.08, abs=0.02)
 
 
+@pytest.mark.untried
+@pytest.mark.briefly_verified
 def test_report_shows_the_actuators_and_what_the_online_step_assumes(tmp_path):
     cbfgen.generate(cbfgen.fit(CART | {"online": {"delay": 0.06, "lag": 0.125}}), tmp_path)
     cbfgen.report(tmp_path)

@@ -44,6 +44,7 @@ def test_long_dead_time_is_predicted_in_strides_that_suit_the_dynamics():
     assert run.predicted[:70] == pytest.approx(run.x[30 * SUBSTEPS : 100 * SUBSTEPS : SUBSTEPS], abs=0.08)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("actuator", [{"delay": 0.15}, {"lag": 0.2}, {"delay": 0.07, "lag": 0.08}], ids=str)
 def test_slow_actuator_breaks_the_plain_step_and_not_the_online_one(actuator):
     bundle = compiled(CART | {"online": actuator})
@@ -228,6 +229,8 @@ def test_moving_signal_is_predicted_and_its_barrier_holds_behind_a_slow_actuator
     assert not run.off_model.any()
 
 
+@pytest.mark.uncured
+@pytest.mark.briefly_verified
 def test_inputs_of_very_different_speeds_draw_a_warning_only_where_they_are_tied(tmp_path):
     online = {"lag": {"u": 2}}
     apart = {"one": {"h": "x", "rate": 3}, "other": {"h": "y", "rate": 3}}
@@ -245,6 +248,7 @@ def test_moving_obstacle_is_predicted_too():
     assert run.online().step([1, 1, 0.25, 0.5], [0]).predicted == pytest.approx([1, 1, 0.35, 0.5])
 
 
+@pytest.mark.quick
 def test_learned_machine_is_off_model_only_once_it_changes_and_stays_safe():
     def truth(push):
         return lambda t, x, a: [
@@ -276,6 +280,7 @@ def test_outside_goes_by_the_measured_state():
     assert (outside.status, outside.predicted[0]) == (Status.OUTSIDE, pytest.approx(0.3))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("real", ["float64", "float32"])
 def test_slew_is_a_hard_limit_on_every_path_and_follows_what_was_applied(real):
     online, random, last = slider(real, slew=10)[1].online(), np.random.default_rng(0), 0.0

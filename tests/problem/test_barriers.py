@@ -97,6 +97,8 @@ def test_a_barrier_with_kinks_keeps_every_side(h, pieces, truth):
         assert -1e-6 < truth(path[:, 0], path[:, 2]).min() < 0.05
 
 
+@pytest.mark.untried
+@pytest.mark.briefly_verified
 def test_pieces_are_reported_under_their_barriers_name(tmp_path):
     plant = {"start": {"x": 0, "vx": 0}, "duration": 4, "reference": {"ax": "-3"}}
     result = cbfgen.build(point("1 - abs(x)", plant=plant), [], tmp_path)
@@ -165,8 +167,18 @@ def test_a_norm_of_a_higher_order_lets_it_set_off_too():
     assert (result.status, result.u.tolist()) == (Status.OK, [1, 0])
 
 
-@pytest.mark.parametrize("real", ["float64", "float32"])
-@pytest.mark.parametrize("h", ["sqrt(x**2 + y**2 - 1) - 0.5 + 0.1*vx", "log(x**2 + y**2 - 1) + 0.1*vx"])
+ROOTED, LOGARITHMIC = "sqrt(x**2 + y**2 - 1) - 0.5 + 0.1*vx", "log(x**2 + y**2 - 1) + 0.1*vx"
+
+
+@pytest.mark.parametrize(
+    ("h", "real"),
+    [
+        (ROOTED, "float64"),
+        pytest.param(ROOTED, "float32", marks=pytest.mark.untried),
+        pytest.param(LOGARITHMIC, "float64", marks=pytest.mark.untried),
+        pytest.param(LOGARITHMIC, "float32", marks=pytest.mark.uncured),
+    ],
+)
 def test_a_barrier_that_is_undefined_in_places_builds_and_says_so_there(h, real, tmp_path):
     assert cbfgen.build(point(h, "xy", rate=[2]), [], tmp_path, real=real)["passed"]
     safety = compiled(point(h, "xy", rate=[2]), real=real)

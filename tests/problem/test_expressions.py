@@ -12,6 +12,8 @@ from cbfgen.problem.algebra.expressions import ExpressionError, parse, parse_con
 from cbfgen.problem.algebra.numeric import vectorised
 from random_problems import random_expression
 
+pytestmark = pytest.mark.quick
+
 SYMBOLS = {name: sp.Symbol(name) for name in ("x", "y")}
 X, Y = 0.7, -1.3
 

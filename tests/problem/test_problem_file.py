@@ -6,6 +6,8 @@ import cbfgen
 from cbfgen import CbfgenError
 from support import EXAMPLES, example, toy
 
+pytestmark = pytest.mark.quick
+
 ACC = (EXAMPLES / "acc" / "problem.toml").read_text()
 DOUBLE = {"states": {"x": [-2, 2], "v": [-2, 2]}, "dynamics": {"x": "v", "v": "u"}}
 

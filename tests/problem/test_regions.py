@@ -7,6 +7,8 @@ import cbfgen
 from cbfgen import CbfgenError
 from support import toy
 
+pytestmark = pytest.mark.quick
+
 PLANE = {"states": {"x": [-2, 2], "y": [-2, 2]}, "dynamics": {"x": "u", "y": "0"}}
 
 

@@ -23,6 +23,7 @@ from cbfgen.trying.plans import first_plans
 from cbfgen_runtime import load
 from cbfgen_runtime.manifest import c_files
 from regions.rigs import BORDER, CART, DT, SIDES, WALL, Cart, found_in, latched
+from shortcuts import shortcuts
 from support import ROOT, compiled
 
 KICKED = Cart(kick=0.9)
@@ -44,7 +45,8 @@ def test_an_unstated_kick_is_found_and_the_cart_slows_before_it(tmp_path):
     assert not jump["states"]
     for seed in range(4):
         assert WALL - 0.2 < KICKED.charge(load(tmp_path).step, start=seed - 4.0, seed=seed)[0].max() <= WALL
-    cbfgen.report(tmp_path, [KICKED.log(seconds=15, seed=1)])
+    with shortcuts("draft", "briefly_verified", "untried"):
+        cbfgen.report(tmp_path, [KICKED.log(seconds=15, seed=1)])
     page = (tmp_path / "report.html").read_text()
     assert "The labels along x, with the borders" in page
     assert "The new logs show no drift" in page

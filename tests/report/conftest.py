@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pytest
 
@@ -22,14 +20,6 @@ class Cart:
 
     def log(self, seed, *, mass=lambda x: 1.0, steps=600, **options):
         return scalar_log(lambda x, u: self.slope(x, u) / mass(x), seed=seed, steps=steps, **options)
-
-
-@pytest.fixture(scope="module")
-def brief_verification():
-    """Verification on few states, since it takes most of a report's time."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("cbfgen.reporting.evidence.verify", partial(cbfgen.verify, states=30))
-        yield
 
 
 @pytest.fixture(scope="session")

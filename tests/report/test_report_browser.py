@@ -12,6 +12,8 @@ import pytest
 
 import cbfgen
 
+pytestmark = pytest.mark.briefly_verified
+
 MARKUP = "<img src=x onerror=alert(1)><script>{{ 6*7 }}&amp;"
 
 # It holds the report, unchanged, in frames of two widths, and writes down what they show.
@@ -38,7 +40,7 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(Array.
 
 
 @pytest.fixture(scope="module")
-def views(cart, cart_bundle, brief_verification, tmp_path_factory):
+def views(cart, cart_bundle, tmp_path_factory):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     assert browser, "these tests need Chromium on the PATH"
     folder = tmp_path_factory.mktemp("browser")

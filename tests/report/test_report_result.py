@@ -12,13 +12,14 @@ from cbfgen.cli.main import app
 from cbfgen_runtime import load
 from support import cli_json, scalar_log, toy
 
-pytestmark = pytest.mark.usefixtures("brief_verification")
+pytestmark = pytest.mark.briefly_verified
 
 
 def findings(result):
     return " ".join(reason["finding"] for reason in result["reasons"])
 
 
+@pytest.mark.uncured
 def test_figures_on_new_logs_are_those_of_the_compiled_cones(cart, tmp_path):
     problem = cart.problem(window=0) | {"states": {"x": [-1, 1]}, "inputs": {"u": [-0.2, 0.2]}}
     problem["barriers"]["floor"] = {"h": "x", "rate": 3}

@@ -12,6 +12,8 @@ import cbfgen
 from cbfgen_runtime import BundleError, Status, load
 from support import GENERATED, ROOT, toy
 
+pytestmark = pytest.mark.optimised
+
 STATES = np.random.default_rng(0).uniform([0, 10, 15], [300, 20, 60], (300, 3))
 STEP = "import sys, cbfgen_runtime as r; print(r.load(sys.argv[1]).step([200, 18, 30]).u[0])"
 

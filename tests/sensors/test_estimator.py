@@ -143,6 +143,7 @@ def test_the_covariance_stays_positive_definite_over_ten_million_steps_in_float3
     run(tmp_path / "main")
 
 
+@pytest.mark.quick
 def test_the_reference_closes_the_loop_as_the_compiled_filter_does(nominal):
     gauges = {"x": Gauge(noise=1e-4, delay=2, strays=0.02, silent=range(100, 130))}
     runs = [

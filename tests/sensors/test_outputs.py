@@ -44,6 +44,8 @@ def test_an_output_that_no_log_has_is_named(log):
     assert "no sample of the output 'a'" in " ".join(warnings)
 
 
+@pytest.mark.untried
+@pytest.mark.briefly_verified
 def test_the_error_is_learned_by_region_and_its_drift_is_laid_to_that_region(log, tmp_path):
     def with_slope(log, slope):
         return log.assign(a=log["a"] + slope * (log["x"] > -1))

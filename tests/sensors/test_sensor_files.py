@@ -5,6 +5,8 @@ import pytest
 import cbfgen
 from sensor_rigs import CART, with_sensors
 
+pytestmark = pytest.mark.quick
+
 WITHOUT_ONLINE = {key: table for key, table in with_sensors("x").items() if key != "online"}
 FADING = {"states": CART["states"] | {"warmth": [0, 1]}, "dynamics": CART["dynamics"] | {"warmth": "-warmth"}}
 

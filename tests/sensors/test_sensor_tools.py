@@ -71,6 +71,8 @@ def test_the_loop_takes_gaps_and_writes_a_log_that_is_read_back(cart, tmp_path):
     assert np.nanmax(run.readings["x"]) == 0.5
 
 
+@pytest.mark.optimised
+@pytest.mark.briefly_verified
 def test_the_report_shows_the_sensors_and_the_outputs(example_bundle, tmp_path):
     assert cbfgen.report(example_bundle("battery"), output=tmp_path / "report.html")["passed"]
     page = (tmp_path / "report.html").read_text()

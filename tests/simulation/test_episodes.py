@@ -10,6 +10,8 @@ from cbfgen.emit.bundle import bundle_files
 from cbfgen.simulation import compare, episodes
 from support import EXAMPLES, example, toy
 
+pytestmark = pytest.mark.optimised
+
 PLANT = {"start": {"x": 1}, "duration": 6, "reference": {"u": "-1 + 0.5*sin(5*t)"}}
 SLOPE = toy(inputs={"u": [-5, 5]}, plant=PLANT | {"dynamics": {"x": "0.6*u - 0.3"}})
 
@@ -42,6 +44,7 @@ def test_learning_on_a_callable_keeps_every_log_and_ends_in_a_bundle(tmp_path):
     assert cbfgen.simulate(tmp_path, plant=plant)["safe"]
 
 
+@pytest.mark.untried
 def test_episode_that_is_infeasible_at_once_still_gathers_data(tmp_path):
     """The first run never moves the input, so the first learned filter cannot count on it."""
     plant = {"start": {"x": 0.05}, "duration": 4, "dynamics": {"x": "0.8*u - 0.5"}}
@@ -60,6 +63,7 @@ def test_hopeless_plant_ends_at_the_limit_with_a_verdict_and_no_bundle(tmp_path)
     assert not (tmp_path / "manifest.json").exists()
 
 
+@pytest.mark.untried
 def test_noisy_cruise_control_is_learned_with_default_settings(tmp_path):
     problem = example("acc", learning={})
     problem["plant"]["noise"] = {"v": 0.002}

@@ -8,6 +8,8 @@ from online.machines import Unfiltered, drive
 from printed_cures import cured
 from support import compiled, toy
 
+pytestmark = pytest.mark.briefly_verified
+
 CART = toy(
     states={"x": [-4, 2.5], "v": [-3, 3]}, inputs={"u": [-5, 5]}, dynamics={"x": "v", "v": "u"}, online={}
 )

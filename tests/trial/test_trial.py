@@ -18,6 +18,8 @@ from online.machines import Unfiltered, drive
 from printed_cures import cured
 from support import ROOT, cli, cli_json, toy
 
+pytestmark = pytest.mark.briefly_verified
+
 CART = toy(states={"x": [-4, 2.5], "v": [-3, 3]}, inputs={"u": [-5, 5]}, dynamics={"x": "v", "v": "u"})
 AT_THE_WALL = {"start": {"x": -3, "v": 0}, "duration": 4, "reference": {"u": "4*(2.9 - v)"}}
 POLE = toy(
@@ -149,6 +151,7 @@ def test_where_a_signal_overpowers_the_input_no_rate_is_offered(tmp_path):
     assert result["trial"]["cure"] is None
 
 
+@pytest.mark.uncured
 def test_an_ellipsoid_that_the_online_step_cannot_keep_draws_a_warning(tmp_path):
     a, b = np.diag([1, 0, 1.0], 1), np.array([[0], [1], [0], [-1 / 0.6]])
     a[3, 2] = 9.81 / 0.6
@@ -212,6 +215,7 @@ def test_explain_blames_the_conflict_and_not_the_data_that_tips_the_first_step(t
     assert "over time" in why["message"]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["acc", "arm", "cart", "model_car", "pendulum", "quadrotor", "robot"])
 def test_the_example_has_a_clean_and_quiet_trial(example_bundle, name, tmp_path):
     trial = cbfgen.trial(example_bundle(name), output=tmp_path)
