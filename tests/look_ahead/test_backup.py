@@ -1,9 +1,12 @@
 """The backup: what is derived, what the user states, and what is said when there is none."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import cbfgen
+from cbfgen.design.backup import derive
 from cbfgen.learning.model_file import model_bytes
 from cbfgen_runtime import Status
 from look_ahead.machines import CART, PUCK, cart, cart_filter, mixed_model, push
@@ -86,3 +89,20 @@ def test_a_stiff_backup_of_your_own_admits_what_its_brakes_can_stop():
     """At 5 m/s2 the cart stops from 3 m/s in 0.9 m."""
     step = compiled(CART | {"backup": {"inputs": {"u": "-30*v"}}}).step
     assert step([1.0, 3.0], [0]).status > 0 > step([1.12, 3.0], [0]).status
+
+
+def test_a_slight_direct_gain_on_a_position_does_not_slow_the_backup():
+    """As an elevator lifts an aircraft a little by itself. A fit finds such gains where the model has none."""
+    plain = cart_filter()[0].summary["backup"]
+    brushed = cbfgen.fit(CART | {"dynamics": {"x": "v - 0.002*u", "v": "u"}}).summary["backup"]
+    assert brushed["horizon"] == pytest.approx(plain["horizon"], rel=0.2)
+    assert brushed["admitted"] == pytest.approx(plain["admitted"], abs=0.02)
+
+
+def test_tuning_that_loses_the_long_runs_is_undone(monkeypatch):
+    monkeypatch.setattr(
+        derive, "tuned", lambda trials, backup, starts: replace(backup, laws=abs(backup.laws))
+    )
+    model = cbfgen.fit(CART)
+    assert model.warnings == []
+    assert 1.9 < drive(compiled(model), cart, [-3, 0], push(5), 10).x[:, 0].max() <= 2

@@ -25,6 +25,8 @@ _RESTING = 0.2
 _TURNS, _STEERING = (0.15, 0.3), (4.0, 12.0)
 # Gains whose singular values differ by more than this factor count as singular.
 _WORST_CONDITION = 1e4
+# An input only brushes a state if it does less than this share of what it does to another, each over its usual speed.
+_BRUSHING = 0.2
 # The prices of the inputs, beside the states, with each in units of its range.
 _PRICES = (4.0, 1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
 # Times the machine's pace. It lets the Riccati equation pass over modes that no input reaches.
@@ -90,7 +92,7 @@ def linearised(model: Model, inside: Array) -> Linearised:
 
     sizes = np.maximum(high - low, np.finfo(float).eps)
     gains = np.nan_to_num(machine.coefficients(some)[:, :count, 1:]) * sizes
-    driven = np.flatnonzero(gains.any(axis=(0, 2)))
+    driven = _driven(problem, np.abs(gains).mean(axis=0) / slopes[:, None])
     a, b = _jacobians(machine, x, rest, feedback, widths, sizes)
     nominal, _ = _jacobians(Dynamics(problem), x, rest, feedback, widths, sizes)
     anchor = Anchor(x, rest, tuple(feedback), sizes, slopes)
@@ -149,6 +151,17 @@ def _middle(problem: Problem, inside: Array, signals: list[int]) -> Array:
         )
         x = x[stays] if stays.any() else x
     return (x.min(axis=0) + x.max(axis=0)) / 2
+
+
+def _driven(problem: Problem, shares: Array) -> Indices:
+    """The states that the inputs act on. `shares` are their effects over each state's usual derivative.
+
+    A state that they only brush, and really move through other states, is not one: an elevator lifts an aircraft a
+    little by itself, but steers its height by the pitch. That slight gain says nothing of how soon it can be stopped.
+    """
+    is_strong = (shares > _BRUSHING * np.minimum(shares.max(axis=0), 1)).any(axis=1)
+    _, is_reached = _reached(problem, np.flatnonzero(is_strong))
+    return np.flatnonzero(is_strong | (shares.any(axis=1) & ~is_reached))
 
 
 def _reached(problem: Problem, driven: Indices) -> tuple[Mask, Mask]:

@@ -39,6 +39,8 @@ _STOPPING_BONUS = 0.03
 # Beyond this many, each stride of a rollout must admit this share of the starts more.
 _FREE_STRIDES, _STRIDE_PRICE = 26, 0.002
 _TUNINGS = 2
+# Tuning sees only the horizon. It is undone unless more than this share of the long runs that were safe still are.
+_LEAST_KEPT = 0.5
 # A band that leaves less than this share of what the mean admits draws a warning.
 _LEAST_LEFT = 0.25
 _NOMINAL = Finding(
@@ -84,13 +86,18 @@ def _derived(model: Model) -> Model:
     empty = Backup(machine.anchor, laws, np.ones(1), machine.anchor.slopes, 0.0, INTEGRATIONS[0], np.zeros(0))
 
     teams, seconds = _screened(trials, empty)
-    finalists = [_ended(trials, replace(empty, laws=team), seconds)[0] for team in teams]
+    finalists = [_ended(trials, replace(empty, laws=team), seconds) for team in teams]
     starts = trials.starts[:_TUNED]
-    backup = max(
-        finalists, key=lambda one: _worth(trials, one.laws, trials.least(one, starts)) - _effort(one)
+    backup, runs = max(
+        finalists, key=lambda one: _worth(trials, one[0].laws, trials.least(one[0], starts)) - _effort(one[0])
     )
+    if not runs.is_safe.any():
+        raise _none_found(trials)
     for _ in range(_TUNINGS):
-        backup, runs = _ended(trials, tuned(trials, backup, starts), seconds)
+        better, its_runs = _ended(trials, tuned(trials, backup, starts), seconds)
+        if its_runs.is_safe.mean() <= _LEAST_KEPT * runs.is_safe.mean():
+            break
+        backup, runs = better, its_runs
     backup, edge, is_confirmed = _confirmed(trials, backup, runs, seconds)
     backup = with_calm(trials, with_reserves(model, trials, backup, edge))
 
