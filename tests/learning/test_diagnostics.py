@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cbfgen
+from cbfgen.findings import Severity
 from support import example, scalar_log, toy
 
 LIMITED = toy(inputs={"u": [-6, 6]})
@@ -22,6 +23,11 @@ def pushed():
     log = clean(steps=600)
     push = np.where((np.arange(600) >= 300) & (np.arange(600) < 330), 2 * np.sin(np.arange(600) / 2), 0)
     return log | {"x": log["x"] + 0.02 * np.cumsum(push)}
+
+
+def test_a_unit_mistake_outranks_the_doubts_that_it_causes():
+    first, *_ = cbfgen.fit(LIMITED, clean() | {"x": 1000 * clean()["x"]}).findings
+    assert ("unit mistake" in first.cure, first.severity) == (True, Severity.UNSAFE)
 
 
 def test_clean_logs_draw_no_warning():

@@ -1,6 +1,7 @@
 """`cbfgen logs`."""
 
 import json
+import re
 import tomllib
 
 import pytest
@@ -53,3 +54,17 @@ def test_suggested_mapping_can_be_pasted(command, save):
     passed = command(save(LOG), "--problem", save(PROBLEM + mapping, "car.toml"), "--json")
     assert passed.exit_code == 0
     assert json.loads(passed.stdout)["runs"][0]["ranges"] == {"v": [1.5, 9], "force": [-300, 100]}
+
+
+def test_every_missing_column_is_named_at_once(command, save):
+    result = command(save("time,a,b\n0,1,2\n0.02,2,3\n"), "--problem", save(PROBLEM, "car.toml"), "--json")
+    assert re.search("no column 'v'.* It also lacks 'force'.", json.loads(result.stdout)["error"])
+
+
+@pytest.mark.parametrize(("scale", "count"), [(1, 0), (1000, 1)])
+def test_a_column_in_another_unit_draws_a_warning_before_any_fit(command, save, scale, count):
+    log = "time,v [mm/s],force\n" + "".join(f"{0.02 * k:.2f},{scale * (5 + k)},{100 * k}\n" for k in range(9))
+    warnings = json.loads(command(save(log), "--problem", save(PROBLEM, "car.toml"), "--json").stdout)[
+        "warnings"
+    ]
+    assert ["'v' runs from" in text and "unit mistake" in text for text in warnings] == [True] * count

@@ -6,11 +6,14 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from cbfgen.arrays import Array
 from cbfgen.errors import LogError
+from cbfgen.findings import as_warnings, ranked
 from cbfgen.logs.catalogue import Catalogue
 from cbfgen.logs.clock import typical_step
 from cbfgen.logs.formulas import Formulas
 from cbfgen.logs.names import words
+from cbfgen.logs.ranges import range_findings
 from cbfgen.logs.reading import LogSource, as_list, own_layout, read_runs
 from cbfgen.logs.run import Run
 from cbfgen.logs.sources import read_tables, split_by_clock
@@ -119,24 +122,29 @@ def describe_logs(logs: Sequence[LogSource], problem: Any = None) -> LogsResult:
             result["suggestion"] = _suggestion(formulas, catalogues, files)
         else:
             warnings = [warning for run in runs for warning in run.warnings]
-            result["runs"] = [_run(run, formulas.names) for run in runs]
+            values = [_values(run, formulas.names) for run in runs]
+            result["runs"] = [_run(run, own) for run, own in zip(runs, values, strict=True)]
+            names = {name for own in values for name in own}
+            logged = {name: np.concatenate([own[name] for own in values if name in own]) for name in names}
+            warnings += as_warnings(ranked(range_findings(problem, logged)))
     result["warnings"] = list(dict.fromkeys(warnings + skipped))
     return result
 
 
-def _run(run: Run, names: Sequence[str]) -> RunSummary:
+def _values(run: Run, names: Sequence[str]) -> dict[str, Array]:
+    """Those of each variable that the run has."""
     logged = [*(own for own in run.x.T if not np.isnan(own).all()), *run.u.T]
     columns = {**run.readings, **dict(zip(names[-len(logged) :], logged, strict=True))}
+    return {name: own[~np.isnan(own)] for name, own in columns.items() if not np.isnan(own).all()}
+
+
+def _run(run: Run, values: dict[str, Array]) -> RunSummary:
     return RunSummary(
         source=run.source,
         rows=len(run.time),
         duration=float(run.time[-1]),
         dropped=dict(run.dropped),
-        ranges={
-            name: [float(np.nanmin(own)), float(np.nanmax(own))]
-            for name, own in columns.items()
-            if not np.isnan(own).all()
-        },
+        ranges={name: [float(own.min()), float(own.max())] for name, own in values.items()},
     )
 
 

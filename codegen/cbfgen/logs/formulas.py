@@ -20,6 +20,8 @@ from cbfgen.problem.reading.load_groups import idle_slots
 
 RATE = sympy.Function("rate", real=True)
 
+_MOST_NAMED = 8
+
 
 class Formulas:
     """A name in a formula is a column; failing that a parameter, or a variable with a formula of its own."""
@@ -69,14 +71,17 @@ class Formulas:
 
     def check(self, catalogue: Catalogue) -> None:
         """Refuse a log that lacks a column."""
-        for column, name in self.missing(catalogue).items():
+        missing = self.missing(catalogue)
+        for column, name in missing.items():
             cure = f"Correct [log.columns] {name}." if name in self.mapped else "Map it under [log.columns]."
             if name not in self.names + self.optional:
                 cure = "Correct [log] keep."
             if not all(table.named or table.sheet for table in catalogue.tables):
                 cure = "The file has no names: list them as names under [log]."
+            others = [f"'{other}'" for other in missing if other != column]
+            also = f" It also lacks {', '.join(others[:_MOST_NAMED])}{' and more' * (len(others) > _MOST_NAMED)}."
             raise LogError(
-                f"{catalogue.source}: no column '{column}'; {_why_absent(column, catalogue, cure)}"
+                f"{catalogue.source}: no column '{column}'; {_why_absent(column, catalogue, cure)}{also * bool(others)}"
             )
 
     def channels(self, catalogue: Catalogue) -> dict[str, Channel | float]:

@@ -9,15 +9,13 @@ from cbfgen.findings import Finding, Severity
 from cbfgen.learning.identification.gains import PLAUSIBLE_GAIN
 from cbfgen.learning.labels.labels import Labels, Steps, rms, state_quantities
 from cbfgen.learning.labels.selection import evenly
+from cbfgen.logs.ranges import range_findings, unit_mistake
 from cbfgen.logs.run import Run
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.barriers.certificates import Channel
 from cbfgen.problem.problem import Problem
 
 _MOST_WINDOWS = 3000
-# A sample is outside its range if it is this share of the range beyond it. The unit is suspect if the samples beyond
-# this quantile are a whole range outside, or if no sample reaches that share of the range.
-_OUTSIDE_SHARE, _FAR_QUANTILE, _TINY_SHARE = 0.02, 0.9, 0.002
 # A factor between the logs and the model is clear if it is this many standard errors from zero.
 _CLEAR_ERRORS = 8
 # Where one state is another's derivative the factor is 1, but for noise and filtering. Miles per hour give 0.45.
@@ -28,7 +26,6 @@ _RIDGE = 1e-10
 # An unlearned derivative is wrong if its error, less this many times the noise, passes that share of its size. The
 # last is the rounding of a logged float32, as a share of the value.
 _NOISE_MULTIPLE, _WRONG_SHARE, _LOGGED_ROUNDING = 2, 0.05, 1e-7
-_UNIT_CURE = "That is likely a unit mistake. Convert the columns under [log.columns]."
 
 
 def watched_quantities(problem: Problem) -> list[Channel]:
@@ -45,34 +42,11 @@ def mismatches(
     problem: Problem, runs: Sequence[Run], steps: Steps, labels: Labels, window: float, noise: Array
 ) -> Iterator[Finding]:
     some = labels[evenly(len(labels), _MOST_WINDOWS)]
-    yield from _ranges(problem, runs)
+    names = [variable.name for variable in problem.variables + problem.inputs]
+    logged = np.vstack([np.hstack([run.x, run.u]) for run in runs])
+    yield from range_findings(problem, dict(zip(names, logged.T, strict=True)))
     yield from _units(problem, some)
     yield from _trusted(problem, steps, some, noise)
-
-
-def _ranges(problem: Problem, runs: Sequence[Run]) -> Iterator[Finding]:
-    logged = np.vstack([np.hstack([run.x, run.u]) for run in runs])
-    for variable, values in zip(problem.variables + problem.inputs, logged.T, strict=True):
-        span = variable.span if np.isfinite(variable.span) else float(np.ptp(values))
-        beyond = np.maximum(variable.low - values, values - variable.high)
-        seen = f"'{variable.name}' runs from {values.min():.4g} to {values.max():.4g} in the logs"
-        stated = f"its stated range [{variable.low:g}, {variable.high:g}]"
-        if (share := float((beyond > _OUTSIDE_SHARE * span).mean())) > 0:
-            is_far = np.quantile(beyond, _FAR_QUANTILE) > span
-            cure = _UNIT_CURE if is_far else "Widen the range, or check the column."
-            yield Finding(
-                f"{seen}, outside {stated} in {100 * share:.2g} % of the samples.",
-                cure,
-                variable.name,
-                Severity.DOUBTFUL,
-            )
-        elif variable in problem.states and 0 < np.abs(values).max() < _TINY_SHARE * span:
-            yield Finding(
-                f"{seen}, which is a tiny part of {stated}.",
-                "Narrow the range; or, if this is a unit mistake, convert it under [log.columns].",
-                variable.name,
-                Severity.DOUBTFUL,
-            )
 
 
 def _units(problem: Problem, labels: Labels) -> Iterator[Finding]:
@@ -88,12 +62,10 @@ def _units(problem: Problem, labels: Labels) -> Iterator[Finding]:
             is_odd_gain = i > 0 and not 1 / PLAUSIBLE_GAIN < size < PLAUSIBLE_GAIN
             is_odd_rate = is_kinematic and not least < factors[i] < most
             if size > _CLEAR_ERRORS * errors[i] and (is_odd_gain or is_odd_rate):
-                yield Finding(
+                yield unit_mistake(
                     f"in the logs, '{source}' moves '{state.name}' {factors[i]:.3g} times as much as [dynamics] "
                     "says.",
-                    _UNIT_CURE,
                     f"dynamics.{state.name}",
-                    Severity.DOUBTFUL,
                 )
 
 
