@@ -27,6 +27,8 @@ from cbfgen.progress import progress
 from cbfgen.simulation.closed_loop import Sample, Trajectory, drive, steps_of
 from cbfgen.simulation.outcome import Outcome
 from cbfgen.simulation.plant import Dynamics, Simulator
+from cbfgen.simulation.stand_in import stand_in
+from cbfgen.trying.fleet import Subject
 from cbfgen.trying.run_log import check_log_path
 from cbfgen_runtime import Filter, load
 from cbfgen_runtime.link import BOOT_SECONDS, Link, LinkError, Memory, open_port
@@ -36,6 +38,10 @@ TARGETS = ("cortex-m4",)
 
 _NO_STATUS = 0
 _PROGRESS_LINES = 5
+_NO_PLANT = (
+    "there is no [plant], so the filter's own model stood in for the machine. This run tests the firmware, and says "
+    "nothing new of the model."
+)
 
 
 class HilResult(Outcome):
@@ -72,6 +78,8 @@ def hil(
 ) -> HilResult:
     """Drive [plant] with a bundle's firmware, on an emulated `target` or on a board at `port`.
 
+    Without a [plant], the learned model stands in for it, and is driven at the barriers.
+
     Args:
         directory: the bundle.
         target: "cortex-m4", to cross-compile the firmware and run it in QEMU.
@@ -95,12 +103,16 @@ def hil(
     if log is not None:
         check_log_path(Path(log))
     host, model = load(directory), load_model(directory)
-    simulator = Simulator(model.problem, plant)
+    if model.problem.plant is None:
+        subject = Subject(model, host.manifest, checked_sources(Path(directory), host.manifest))
+        simulator = stand_in(subject, host, plant)
+    else:
+        simulator = Simulator(model.problem, plant)
     sensors = deviations(simulator, noise or {})
     losses, flips = np.random.default_rng(seed).spawn(2)
     agreement = Agreement(host, model.input_sizes[1:])
     samples: list[Sample] = []
-    trajectory, image = Trajectory(model.problem, samples), None
+    trajectory, image = Trajectory(simulator.problem, samples), None
     with ExitStack() as stack:
         if port is None:
             image = _compiled(host, Path(directory), stack)
@@ -132,6 +144,8 @@ def hil(
     outcome, compared = trajectory.outcome(), agreement.summary()
     sizes = _sizes(memory, image)
     warnings = [] if worst else ["the firmware's counter gave no reading, so steps were not timed"]
+    if model.problem.plant is None and plant is None:
+        warnings.append(_NO_PLANT)
     deadline = None
     if clock and worst and found:
         slowest = max(worst, found["time"])
