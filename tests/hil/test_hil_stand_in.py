@@ -20,13 +20,11 @@ WALLS = toy(
 )
 
 
-def run_of(problem, folder, dynamics=None):
+def run_of(problem, folder):
     model = cbfgen.fit(problem)
     cbfgen.generate(model, folder)
     host = load(folder)
-    simulator = stand_in(
-        Subject(model, host.manifest, checked_sources(folder, host.manifest)), host, dynamics
-    )
+    simulator = stand_in(Subject(model, host.manifest, checked_sources(folder, host.manifest)), host)
     return Trajectory(simulator.problem, list(drive(simulator, compiled(host))))
 
 
@@ -41,10 +39,6 @@ def test_the_learned_machine_is_driven_at_each_barrier_and_the_result_says_so(tm
     assert np.polyfit(run.u[:-1], np.diff(run.x) / np.diff(run.time), 1) == pytest.approx(
         [0.6, 0.3], abs=0.02
     )
-
-
-def test_a_callable_plant_needs_no_table(tmp_path):
-    assert not run_of(WALLS, tmp_path, lambda t, x, u: [5]).outcome()["safe"]
 
 
 def test_sensors_outputs_and_moving_signals_are_as_the_problem_states(tmp_path):

@@ -103,9 +103,10 @@ def hil(
     if log is not None:
         check_log_path(Path(log))
     host, model = load(directory), load_model(directory)
-    if model.problem.plant is None:
+    is_stood_in = model.problem.plant is None and plant is None
+    if is_stood_in:
         subject = Subject(model, host.manifest, checked_sources(Path(directory), host.manifest))
-        simulator = stand_in(subject, host, plant)
+        simulator = stand_in(subject, host)
     else:
         simulator = Simulator(model.problem, plant)
     sensors = deviations(simulator, noise or {})
@@ -144,8 +145,10 @@ def hil(
     outcome, compared = trajectory.outcome(), agreement.summary()
     sizes = _sizes(memory, image)
     warnings = [] if worst else ["the firmware's counter gave no reading, so steps were not timed"]
-    if model.problem.plant is None and plant is None:
+    if is_stood_in:
         warnings.append(_NO_PLANT)
+        # Its reference drives at the barriers on purpose, so resting at one is no finding.
+        outcome["stall"] = None
     deadline = None
     if clock and worst and found:
         slowest = max(worst, found["time"])

@@ -1,22 +1,24 @@
 """A plant for a problem that has none: the learned model, driven at its barriers in turn as in a trial."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy as sp
 
 from cbfgen.arrays import Array
-from cbfgen.dynamics.machine import Dynamics as Machine
 from cbfgen.errors import ProblemError
 from cbfgen.problem.algebra.graph import symbols_in
 from cbfgen.problem.moving_signals import moving_signals
-from cbfgen.problem.problem import Plant, Problem
+from cbfgen.problem.problem import Plant
 from cbfgen.problem.sensors import SimulatedSensor
-from cbfgen.simulation.plant import Dynamics, Simulator
+from cbfgen.problem.variables import wrap
+from cbfgen.simulation.actuator import Acting
+from cbfgen.simulation.plant import Simulator
 from cbfgen.trying.course import Course
 from cbfgen.trying.driver import Driver
 from cbfgen.trying.fleet import Subject
+from cbfgen.trying.loop import REFRESH
+from cbfgen.trying.machines import Machines
 from cbfgen.trying.plans import Kind, first_plans, is_start
 from cbfgen_runtime import Filter
 
@@ -30,15 +32,26 @@ _ADD_ONE = "Add a [plant] to the problem file, and build again; `cbfgen init` sh
 
 @dataclass(frozen=True)
 class _StandIn(Simulator):
+    """It steps as a trial's machines do. Following a GP to the simulator's own accuracy would take minutes."""
+
     driver: Driver = field(kw_only=True)
+    machine: Machines = field(kw_only=True)
+
+    def advance(self, t: float, span: float, states: Array, u: Acting) -> tuple[list[Array], bool]:
+        x, acting = self.with_signals(t, states)[None], u(t + span / 2)[None]
+        with np.errstate(all="ignore"):
+            self.machine.follow_mean(x + span / 2 * self.machine.slope(x, acting))
+            moved, _ = self.machine.advance(x, acting, span)
+        return [wrap(self.problem.states, moved[0, : len(states)])], False
 
     def reference(self, t: float, x: Array) -> Array:
         """Each of the driver's plans has the machine for as long as a run of the trial lasts."""
         driver, course, period = self.driver, self.driver.course, round(t / self.problem.dt)
         every = np.tile(x, (len(driver.plans), 1))
-        driver.aim(every)
+        if period % REFRESH == 0:
+            driver.aim(every)
         wanted, turn = driver.wanted(period), min(period // course.periods, len(every) - 1)
-        slope = self.derivative(t, x, course.centre + course.half * wanted[turn], self.region(x))
+        slope = self.machine.slope(x[None], course.centre + course.half * wanted[[turn]])
         held_back = driver.within_range(every, wanted, np.tile(slope, (len(every), 1)))
         return np.asarray(course.centre + course.half * held_back[turn])
 
@@ -47,8 +60,8 @@ class _StandIn(Simulator):
         return outputs.mean(x[None], u[None])[0] if outputs else np.zeros(0)
 
 
-def stand_in(subject: Subject, compiled: Filter, dynamics: Dynamics | None = None) -> Simulator:
-    """With the noise, sensors and actuators that the fit found. `dynamics` takes the learned mean's place."""
+def stand_in(subject: Subject, compiled: Filter) -> Simulator:
+    """With the noise, sensors and actuators that the fit found."""
     course = Course(subject)
     problem, start, time = course.problem, _start(course, compiled), sp.Dummy("t")
     plans = first_plans(course, compiled)
@@ -82,18 +95,16 @@ def stand_in(subject: Subject, compiled: Filter, dynamics: Dynamics | None = Non
         delay=tuple(actuator["delay"] for actuator in course.actuators),
         lag=tuple(actuator["lag"] for actuator in course.actuators),
         regions=problem.regions,
-        jumps=_resets(problem),
+        jumps={},
         dynamics=(),
         outputs=(),
         sensors=sensors,
         scene={},
     )
-    machine = Machine(subject.model, None if problem.gps.states else int(course.targets[0]))
-    return _StandIn(
-        replace(problem, plant=plant),
-        dynamics or (lambda _, x, u: machine.mean(x[None], u[None])[0, : course.count]),
-        driver=Driver(course, replace(plans, sway=np.full(len(plans), _SWAY))),
-    )
+    driver = Driver(course, replace(plans, sway=np.full(len(plans), _SWAY)))
+    machine = Machines(course, plans[np.arange(1)].on_the_mean())
+    machine.follow_mean(start[None])
+    return _StandIn(replace(problem, plant=plant), driver=driver, machine=machine)
 
 
 def _start(course: Course, compiled: Filter) -> Array | None:
@@ -113,13 +124,3 @@ def _start(course: Course, compiled: Filter) -> Array | None:
     if not len(x := x[is_start(course, compiled, x)]):
         return None
     return np.asarray(x[np.minimum((course.heights(x) / course.scales).min(axis=1), _AMPLE_ROOM).argmax()])
-
-
-def _resets(problem: Problem) -> Mapping[tuple[int, int], tuple[sp.Expr, ...]]:
-    """Two regions may meet at several faces. Each jump's change is zero at the others."""
-    after: dict[tuple[int, int], tuple[sp.Expr, ...]] = {}
-    for jump in problem.jumps:
-        way = jump.passage.source, jump.passage.target
-        before = after.get(way, tuple(state.symbol for state in problem.states))
-        after[way] = tuple(value + change for value, change in zip(before, jump.change, strict=True))
-    return after

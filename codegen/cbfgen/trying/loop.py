@@ -27,7 +27,7 @@ _DEEPEST = 1.0
 # It strays at this share of a range beyond its end. That ends it, but a driven state may come back from this far.
 _BEYOND, _FURTHEST = 0.02, 0.5
 # The band and the driver's aim are found anew after this many periods.
-_REFRESH = 8
+REFRESH = 8
 _NOISE_ROWS, _NOISE_STRIDE = 4099, 613
 # A fault begins within this share of a run.
 _LATEST_FAULT = 0.6
@@ -127,7 +127,7 @@ def drive(
     with np.errstate(all="ignore"):
         for k in range(periods):
             machines.follow_mean(x + change / 2)
-            if k % _REFRESH == 0:
+            if k % REFRESH == 0:
                 machines.follow_band(x)
                 driver.aim(x)
             wanted = driver.wanted(k)

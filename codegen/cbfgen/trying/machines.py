@@ -65,8 +65,8 @@ class Machines:
             self.error.sum(axis=1, keepdims=True)
         ) * outputs.band(x, u)
 
-    def advance(self, x: Array, u: Array) -> tuple[Array, Mask]:
-        """The states a period on, and whether each machine was near its logs."""
+    def advance(self, x: Array, u: Array, span: float | None = None) -> tuple[Array, Mask]:
+        """The states a period on, or `span` seconds, and whether each machine was near its logs."""
         course, y = self.course, with_one(u)
         band = np.sqrt(np.abs(np.einsum("ni,nkij,nj->nk", y, self.spreads, y)))
         error = np.einsum("nki,ni->nk", self.learned, y)
@@ -74,7 +74,7 @@ class Machines:
         error[:, : course.count] += (
             self.error * np.minimum(band, self.most) * (self.regions == self.band_regions)[:, None]
         )
-        seconds = course.problem.dt / course.steps
+        seconds = (course.problem.dt if span is None else span) / course.steps
         for _ in range(course.steps):
             before, x = x, runge_kutta(lambda at: course.nominal.mean(at, u) + error, x, seconds)
             if self.jumps:
