@@ -66,16 +66,16 @@ static inline acc_real acc_taint(acc_real value)
 /* OK in the safe set, OUTSIDE if a level is negative, and BAD_INPUT if one is not finite. */
 static inline acc_status acc_judge_levels(const acc_terms *terms)
 {
-    /* Counts, unlike sums, can be taken over many levels at once. */
-    int32_t outside = 0;
-    int32_t undefined = 0;
+    /* Bits, unlike sums, can be gathered over many levels at once. */
+    uint32_t outside = 0U;
+    uint32_t undefined = 0U;
 
     for (int32_t i = 0; i < ACC_LEVELS; i++) {
-        outside += (terms->level[i] >= 0.0) ? 0 : 1;
-        undefined += (acc_taint(terms->level[i]) == 0.0) ? 0 : 1;
+        outside |= (terms->level[i] >= 0.0) ? 0U : 1U;
+        undefined |= (acc_taint(terms->level[i]) == 0.0) ? 0U : 1U;
     }
-    const acc_status place = (outside > 0) ? ACC_OUTSIDE : ACC_OK;
-    return (undefined > 0) ? ACC_BAD_INPUT : place;
+    const acc_status place = (outside != 0U) ? ACC_OUTSIDE : ACC_OK;
+    return (undefined != 0U) ? ACC_BAD_INPUT : place;
 }
 
 void acc_find_terms(const acc_real x[ACC_NX], acc_terms *terms);

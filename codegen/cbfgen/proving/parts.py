@@ -1,5 +1,6 @@
 """The parts of a bundle's proof, and the C that calls the bundle in each. docs/proof.md gives the argument."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -45,9 +46,7 @@ class Part:
 def parts_of(manifest: Manifest, sources: Mapping[str, bytes]) -> list[Part]:
     contracts = _contracts(manifest, sources)
     assumed = tuple(f"{manifest['name']}_{function}" for function in contracts)
-    # The longest arrays on a step's stack are x, and the estimator's: a state, its push and its gain, and each bias.
-    longest = max(len(manifest["ranges"]), 3 * len(manifest["states"]) + len(manifest.get("sensors", ())))
-    array_loops = ("-eva-auto-loop-unroll", str(max(_SHORT_LOOP, longest)))
+    array_loops = ("-eva-auto-loop-unroll", str(max(_SHORT_LOOP, _longest_array(manifest, sources))))
     parts = [Part("step", "the plain step", array_loops, assumed)]
     if has_online_step(manifest):
         parts.append(Part("online", "the online step", array_loops, assumed))
@@ -81,6 +80,12 @@ def driver_files(manifest: Manifest, sources: Mapping[str, bytes]) -> dict[str, 
         "math.h": render("proof/math.h.j2", unary=_UNARY.split(), binary=_BINARY.split()),
         CONTRACTS: render("proof/proof.h.j2", **context),
     } | {part.driver: render(f"proof/{part.name}.c.j2", **context) for part in parts_of(manifest, sources)}
+
+
+def _longest_array(manifest: Manifest, sources: Mapping[str, bytes]) -> int:
+    """Of those that a step must be seen to fill: x, the estimator's unknowns, and the working set."""
+    headers = b"".join(sources.get(f"{manifest['name']}{ending}", b"") for ending in (".h", "_solver.h"))
+    return max(map(int, re.findall(rb"#define \w+_(?:NX|UNKNOWNS|PROGRAM_CONES) (\d+)", headers)), default=0)
 
 
 def _contracts(manifest: Manifest, sources: Mapping[str, bytes]) -> tuple[str, ...]:
