@@ -125,7 +125,7 @@ def trial_lines(trial: "TrialResult") -> list[str]:
         f"{100 * trial['left_alone']:.0f} % of these hostile commands alone",
     ]
     if rooms := sorted(trial["room"].items(), key=lambda pair: -pair[1])[:_MOST_BARRIERS]:
-        kept = ", ".join(f"{room:.2g} of '{name}'" for name, room in rooms)
+        kept = ", ".join(f"{room:.2g} for '{name}'" for name, room in rooms)
         lines.append(
             f"  at rest it keeps h at {kept}, and the input varies by {100 * trial['chatter']:.1f} % of its range"
         )
