@@ -74,7 +74,7 @@ def test_each_planted_fault_raises_its_alarm_on_its_line(tmp_path):
         ("step.c", "if (info != NULL)", "if (wanted[0] == 1234.5) { u[0] = 1e300; }", None),
         ("cones.c", "forget_cones(work);", "work->cones.region[work->cones.count] = 0;", "an index out of bounds"),
         ("online.c", "history->phase = PHASE_RUNNING;", "history->age++;", "an integer overflow"),
-        ("online.c", "if (info != NULL)", "if (applied != NULL && applied[0] != applied[0]) { u[0] = applied[0]; }", None),
+        ("online.c", "if (info != NULL)", "if (applied && applied[0] != applied[0]) { u[0] = applied[0]; }", None),
         (
             "solver_check.c",
             "*margin = smallest;",
