@@ -302,8 +302,9 @@ class Estimator:
         self.reach += np.abs(gain) * (
             np.abs(row) @ np.abs(self.mean) + abs(innovation) + max(abs(one.last) for one in self.heard)
         )
+        # An update shrinks only the symmetric part, so rounding in the other would soon outgrow it.
         self.covariance = (
-            self.covariance
+            (self.covariance + self.covariance.T) / 2
             - np.outer(gain, cross)
             + np.diag(self._spare * np.diag(self.covariance) * (cross != 0))
         )

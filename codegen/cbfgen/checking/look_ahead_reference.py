@@ -65,6 +65,8 @@ class Outcome(NamedTuple):
     usable: Array
     """How much of each row a step may use."""
     slope: Array
+    has_jumped: Mask
+    """Before the rollout ended."""
 
 
 class LookAhead:
@@ -84,17 +86,27 @@ class LookAhead:
         if not self.model.problem.jumps:
             return self._roll(laws, x, u, past, ranges, Timing.EXPECTED)
         early, late = (self._roll(laws, x, u, past, ranges, timing) for timing in (Timing.EARLY, Timing.LATE))
-        room, usable, slope = map(np.hstack, zip(early[3:], late[3:], strict=True))
+        # Where the earliest timing has met no jump, the latest is not rolled out.
+        alone = ~early.has_jumped
+        late.least[alone], late.shortfall[alone], late.room[alone], late.usable[alone] = (
+            np.inf,
+            0,
+            np.inf,
+            np.inf,
+        )
+        room, usable, slope = map(np.hstack, zip(early[3:-1], late[3:-1], strict=True))
         nearest = (room[:, :, :-1] / self.limits.scales).min(axis=1).argmin(axis=1)
         least, shortfall = np.minimum(early.least, late.least), np.maximum(early.shortfall, late.shortfall)
-        return Outcome(least, shortfall, nearest, room, usable, slope)
+        return Outcome(least, shortfall, nearest, room, usable, slope, early.has_jumped)
 
     def _roll(
         self, laws: Array, x: Array, u: Array, past: Past | None, ranges: Array | None, timing: Timing
     ) -> Outcome:
         backup, first = self.backup, self.limits.at(x).level[:, None]
         knots = self.rollouts.knots(backup, laws, x, u, past, timing=timing)
-        found = [leg for legs in self.limits.legs(backup, x, knots) for leg in legs]
+        strides = list(self.limits.legs(backup, x, knots))
+        found = [leg for legs in strides for leg in legs]
+        is_jump = np.array([k % 2 == 1 for legs in strides for k in range(len(legs))])
         shape, count = (len(x), len(found), len(self.limits.scales) + 1), len(self.limits.scales)
         room, band, slope = np.full(shape, np.inf), np.zeros(shape), np.zeros((*shape, u.shape[1]))
         climb = np.zeros(shape)
@@ -137,7 +149,9 @@ class LookAhead:
         spare[:, :, :count] -= backup.caution * np.fmax(first - (room + band)[:, :, :count], 0)
         with np.errstate(invalid="ignore"):
             usable = spare - (1 - backup.spare_share) * (spare - climb)
-        return Outcome(least, shortfall, scaled[:, :, :count].min(axis=1).argmin(axis=1), room, usable, slope)
+        has_jumped = (is_jump & (seconds > 0) & (np.cumsum(is_deep, axis=1) == is_deep)).any(axis=1)
+        nearest = scaled[:, :, :count].min(axis=1).argmin(axis=1)
+        return Outcome(least, shortfall, nearest, room, usable, slope, has_jumped)
 
     def retreats(
         self, x: Array, cases: Sequence[Case], past: Past | None

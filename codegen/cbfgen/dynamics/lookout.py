@@ -52,7 +52,8 @@ class Lookout:
         root = np.where(rise > 0, -2 * height / (rise + pace), (pace - rise) / (2 * bend))
         is_overdue = (height >= 0) & (rise > 0)
         root = np.where(is_overdue, 0, root)
-        root = np.where(self._is_armed[rows] & (root >= 0) & (root <= 1), root, np.inf)
+        can_rise = (rise > 0) | (bend > 0)
+        root = np.where(self._is_armed[rows] & can_rise & (root >= 0) & (root <= 1), root, np.inf)
         # At a graze the derivative has no bound, so the pace is at least what a period adds to it.
         per_pace = np.where(is_overdue, 0, seconds / np.maximum(pace, 2 * np.abs(bend) * self._dt / seconds))
         first = root.argmin(axis=1)
