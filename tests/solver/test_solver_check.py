@@ -1,4 +1,4 @@
-"""The final check, and mutants of it that these cases must all catch."""
+"""The final check passes what is safe in exact arithmetic, and nothing else."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ import pytest
 
 from cbfgen.emit.real import FLOAT32, FLOAT64
 from cbfgen_runtime.status import Status
-from solver.harness import Solver, cone, make_spec, write_sources
+from solver.harness import cone, make_spec
 from solver.problems import holds_exactly
 
 OK, FILTERED, INFEASIBLE = Status.OK, Status.FILTERED, Status.INFEASIBLE
@@ -70,45 +70,43 @@ def test_margin_is_the_smallest_scaled_one(compiled):
 
 def test_input_that_is_not_a_number_fails_without_any_barrier(compiled):
     assert compiled(SPEC).check([GOAL], math.nan, OK)[0] == BAD_INPUT
+    assert compiled(replace(PAIR, constraints=0)).check([], [math.nan, 0], OK)[0] == BAD_INPUT
 
 
-MUTANTS = [
-    ("u[i] >= program->lower[i]", "true"),
-    ("u[i] >= program->lower[i]", "u[i] > program->lower[i]"),
-    ("u[i] <= program->upper[i]", "true"),
-    ("u[i] <= program->upper[i]", "u[i] < program->upper[i]"),
-    ("certain >= -DEMO_TOLERANCE", "true"),
-    ("certain >= -DEMO_TOLERANCE", "certain < -DEMO_TOLERANCE"),
-    ("certain >= -DEMO_TOLERANCE", "certain >= DEMO_TOLERANCE"),
-    ("certain >= -DEMO_TOLERANCE", "certain >= -2 * DEMO_TOLERANCE"),
-    ("is_safe = is_safe &&", "is_safe ="),
-    ("is_safe = is_safe &&", "is_safe = is_safe ||"),
-    ("demo_is_number(certain) &&", ""),
-    ("demo_is_number(certain) && is_finite", "demo_is_number(certain)"),
-    ("at.certain * program->factor[k]", "at.certain"),
-    ("at.certain *", "at.computed *"),
-    ("least_mean = mean -", "least_mean = mean +"),
-    ("least_mean - (band", "mean - (band"),
-    ("least_mean - (band", "least_mean + (band"),
-    ("0.0, most_variance", "0.0, variance"),
-    ("0.0, most_variance", "most_variance, 0.0"),
-    ("k = DEMO_GOALS", "k = DEMO_GOALS + 1"),
-    ("k = DEMO_GOALS", "k = 0"),
-    ("k < program->count", "k < program->count - 1"),
-    ("!is_finite ||", ""),
-    ("!is_allowed ||", ""),
-    ("claim == DEMO_BAD_INPUT", "false"),
-    ("claim == DEMO_NOT_CONVERGED", "false"),
-    ("claim == DEMO_OK", "true"),
-    ("claim == DEMO_INFEASIBLE", "true"),
-    ("if (is_safe)", "if (true)"),
-]
+PAIR = make_spec(2, barriers=2, limit=4.0, constraints=2)
+FREE, LOST, UNDEFINED = cone([1, 0, 0]), cone([-1, 0, 0]), cone([math.nan, 0, 0])
 
 
-@pytest.mark.parametrize(("original", "mutant"), MUTANTS)
-def test_cases_catch_the_mutant(original, mutant, tmp_path):
-    write_sources(SPEC, tmp_path)
-    check = tmp_path / "demo_solver_check.c"
-    assert check.read_text().count(original) == 1
-    check.write_text(check.read_text().replace(original, mutant))
-    assert failures(Solver(SPEC, tmp_path, flags=("-O0",), sources=[check, tmp_path / "demo_solver.c"]))
+@pytest.mark.parametrize("place", [0, 1])
+def test_one_fault_in_any_place_is_enough(place, compiled):
+    def check(u=0, barrier=FREE, constraint=FREE, claim=OK):
+        barriers, constraints, inputs = [FREE, FREE], [FREE, FREE], [0, 0]
+        barriers[place], constraints[place], inputs[place] = barrier, constraint, u
+        return compiled(PAIR).check([*barriers, *constraints], inputs, claim)[0]
+
+    within, beyond = (cone([-share * FLOAT64.tolerance, 0, 0]) for share in (0.99, 1.01))
+    assert check() == check(u=4) == check(u=-4) == check(constraint=within) == OK
+    assert check(u=4.001) == check(u=-4.001) == check(barrier=LOST) == REFUSED
+    assert check(constraint=beyond) == check(constraint=LOST, barrier=LOST, claim=INFEASIBLE) == REFUSED
+    assert check(u=math.nan) == check(barrier=UNDEFINED) == check(constraint=UNDEFINED) == BAD_INPUT
+
+
+def test_more_cones_than_were_checked_are_refused(compiled):
+    solver = compiled(SPEC)
+    cones, u, margin = solver.pack([GOAL, EASY, EASY]), *(solver.ffi.new("double[1]") for _ in range(2))
+    cones.count += 1
+    assert solver.library.demo_test_check(cones, u, OK, margin) == REFUSED
+
+
+def test_one_cone_holds_by_the_same_standard(compiled):
+    solver, tolerance = compiled(PAIR), FLOAT64.tolerance
+    solver.ffi.cdef("bool demo_cone_holds(demo_cone *, double, double *, double *);", override=True)
+
+    def holds(mean, factor=1.0):
+        packed, margin = solver.pack([cone(mean, np.diag([0, 4, 0])), FREE, FREE]), solver.ffi.new("double *")
+        return solver.library.demo_cone_holds(packed.cone, factor, [1.0, 3.0], margin), margin[0]
+
+    assert holds([1, 2, 3], 0.5) == (True, pytest.approx(5))
+    assert [holds([2 - share * tolerance, 0, 0])[0] for share in (0.99, 1.01)] == [True, False]
+    assert not holds([math.nan, 0, 0])[0]
+    assert not holds([1e300, 0, 0], 1e300)[0]
