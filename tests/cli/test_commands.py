@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 import cbfgen
+from cbfgen.cli.summary import trial_lines
 from support import EXAMPLES, GENERATED, cli, cli_json
 
 
@@ -100,3 +101,10 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"torch", "cvxpy", "sympy", "numpy", "pandas", "matplotlib"}
+
+
+@pytest.mark.parametrize(("h", "unsafe", "is_said"), [(-0.04, 0, True), (0.04, 0, False), (-4, 1, False)])
+def test_a_safe_trial_says_why_an_h_below_zero_passed(h, unsafe, is_said):
+    trial = {"runs": 9, "duration": 1, "admitted": 1, "left_alone": 0, "room": {}, "stalls": 0}
+    lines = trial_lines(trial | {"unsafe": unsafe, "worst": {"h": h, "barrier": "slack"}})
+    assert ("by under 0.1 % of its usual size" in lines[1]) == is_said

@@ -113,14 +113,18 @@ def verification_lines(result: "Verification") -> list[str]:
 
 
 def trial_lines(trial: "TrialResult") -> list[str]:
+    from cbfgen.trying.loop import GRAZE  # `fit` and `generate` need none of the trial
+
     if (worst := trial["worst"]) is None:
         return ["the trial had no run, as the filter admits no state to start from"]
     runs = f"{trial['runs']} runs of up to {trial['duration']:.3g} s"
+    is_graze = worst["h"] < 0 and not trial["unsafe"]
+    graze = f": below zero, but by under {100 * GRAZE:g} % of its usual size, which the trial lets pass"
     lines = [
         f"trial: {trial['unsafe']} of {runs} were UNSAFE"
         if trial["unsafe"]
         else f"trial: {runs} were safe, which is no proof",
-        f"  the lowest h was {worst['h']:.2g}, of barrier '{worst['barrier']}'",
+        f"  the lowest h was {worst['h']:.2g}, of barrier '{worst['barrier']}'{graze * is_graze}",
         f"  it admits {100 * trial['admitted']:.0f} % of the states within the barriers, and left "
         f"{100 * trial['left_alone']:.0f} % of these hostile commands alone",
     ]
