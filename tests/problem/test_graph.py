@@ -10,7 +10,8 @@ from cbfgen.problem.algebra import graph
 from cbfgen.problem.algebra.error_bounds import radius
 from cbfgen.problem.algebra.expressions import parse
 from cbfgen.problem.algebra.functions import JUMPS, KINKS
-from cbfgen.problem.algebra.numeric import vectorised
+from cbfgen.problem.algebra.numeric import batched, vectorised
+from cbfgen.problem.algebra.sweep import Sweep
 from random_problems import random_expression
 from support import compiled, toy
 
@@ -153,3 +154,31 @@ def test_casadi_branches_and_conditions_keep_their_meaning():
     expected = ca.Function("drift", [x], [drift])(points.T).full().T
     assert problem.evaluator(problem.dynamics[0][:1])(points) == pytest.approx(expected)
     assert problem.regions.holding(points)[:, 0].tolist() == [0 < value <= 1 for value in points[:, 0]]
+
+
+def test_a_sweep_gives_casadis_own_values_to_the_last_bit():
+    x, y = ca.vertsplit(symbols := ca.SX.sym("z", 2))
+    exact = [x + y, x - 3, 2 * x, x * y, x / y, 1 / x, -x, x**2, ca.fabs(x), ca.sqrt(x), y, ca.SX(1.5)]
+    choices = [
+        ca.fmin(x, y),
+        ca.fmax(x, 0.5),
+        x < y,
+        x <= y,
+        x == y,
+        x != y,
+        ca.logic_not(x),
+        ca.if_else(x, y, 2),
+    ]
+    others = [ca.sin(x), ca.exp(y), ca.log(x), ca.erf(x), ca.sign(x), ca.floor(x), ca.logic_and(x, y)]
+    others += [x**y, x**0.3, 2**x, ca.atan2(x, y), ca.fmod(x, 0.7), ca.hypot(x, y), ca.copysign(x, y)]
+    parts = [*exact, *choices, *others]
+    nodes = ca.vertcat(*parts, *(a * b + ca.tanh(a) for a, b in zip(parts, parts[::-1], strict=True)))
+    edges = [0, 1, -1, 1e-320, 1e308, np.inf, -np.inf, np.nan]
+    points = np.vstack(
+        [[(a, b) for a in edges for b in edges], np.random.default_rng(0).normal(size=(4100, 2))]
+    )
+    function = ca.Function("f", [symbols], [nodes])
+    expected = function.map(len(points))(points.T).full().T
+    np.testing.assert_array_equal(Sweep(function)(points), expected)
+    for count in (1, 100, 300, len(points)):
+        np.testing.assert_array_equal(batched(symbols, nodes)(points[:count]), expected[:count])

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import casadi as ca
@@ -12,10 +12,13 @@ import sympy as sp
 from cbfgen.arrays import Array
 from cbfgen.problem.algebra.functions import NUMERIC
 from cbfgen.problem.algebra.graph import atoms_in, column
+from cbfgen.problem.algebra.sweep import Sweep
 
 Evaluator = Callable[[Array], Array]
 
 _MOST_CROSSINGS = 256
+# A sweep is quicker from this many points at once. To prepare it takes as long as CasADi takes over that many in all.
+_SWEPT_POINTS, _POINTS_TO_PREPARE = 200, 2000
 
 _OPERATIONS: dict[Any, Callable[..., Any]] = {**NUMERIC, sp.Pow: operator.pow}
 # These take their arguments two at a time, from the left.
@@ -110,9 +113,15 @@ def batched(symbols: ca.SX, nodes: ca.SX) -> Evaluator:
     function = ca.Function("evaluate", [symbols], [ca.densify(nodes)])
     # To map a function takes longer than to run it on a thousand points.
     mapped = lru_cache(maxsize=8)(lambda count: function if count == 1 else function.map(count))
+    sweep, seen, has_calls = cache(partial(Sweep, function)), 0, bool(function.get_function())
 
     def evaluate(points: Array) -> Array:
+        nonlocal seen
         points = np.ascontiguousarray(points, dtype=float)
+        if points.ndim == 2 and len(points) >= _SWEPT_POINTS and not has_calls:
+            seen += len(points)
+            if seen > _POINTS_TO_PREPARE:
+                return sweep()(points)
         result = np.empty((*points.shape[:-1], nodes.numel()))
         if result.size:
             count = result.size // nodes.numel()
