@@ -329,7 +329,8 @@ class _Walk:
     def _within(self, rows: Indices, place: Array) -> tuple[Move[Array], Array]:
         """The stride of these rollouts by the regions at `place`, and the band of each state's derivative."""
         owner, problem = self.owner, self.problem
-        values = {name: value[rows] for name, value in self.values.items()}
+        among = _ALL if len(rows) == len(self.x) else rows  # They are in order, so all need no copy.
+        values = {name: value[among] for name, value in self.values.items()}
         region, band = np.maximum(self._region(place), 0), np.zeros((len(rows), self.count))
         enforced = problem.regions.enforced(place)
         if problem.constraints:
