@@ -18,9 +18,19 @@ settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("CBFGEN_DATA") or ROOT.parent / "shared" / "data")
 NO_DATA = "it needs the measured logs"
-FIRST = ("tests/test_", "tests/emit/", "tests/problem/", "tests/trial/")
+FIRST = (
+    "tests/test_",
+    "tests/building/",
+    "tests/emit/",
+    "tests/look_ahead/",
+    "tests/proof/",
+    "tests/regions/",
+    "tests/sensors/",
+    "tests/simulation/",
+    "tests/trial/",
+)
 """These hold the files that take minutes."""
-LAST = ("tests/logs/",)
+LAST = ("tests/logs/", "tests/problem/", "tests/runtime/")
 """These hold many that take seconds."""
 
 

@@ -17,12 +17,16 @@ from cbfgen_runtime import compiler
 
 _FEW_STATES = 30
 # Their private names clash with those of other units.
-_APART = ("_online.c", "_look_ahead.c", "_estimator.c")
-_compile = compiler._compile
+_APART = ("_online.c", "_look_ahead.c", "_estimator.c", "_solver_qp.c", "_solver_root.c")
+# With tables of this many bytes of C, a draft would lose more in its steps than it saves.
+_LARGE_TABLES = 100_000
+_compile, _OPTIMISED = compiler._compile, compiler._FLAGS
 
 
 def _compile_joined(sources, folder, choices):
     """The compiler then starts, and reads the headers, once for most units. If it objects, they stay apart."""
+    if any(name.endswith("_tables.c") and len(text) > _LARGE_TABLES for name, text in sources.items()):
+        return _compile(sources, folder, _OPTIMISED)
     joined = [name for name in sources if name.endswith(".c") and not name.endswith(_APART)]
     files = {f"{name}.part" if name in joined else name: text for name, text in sources.items()}
     files["joined.c"] = "".join(f'#include "{name}.part"\n' for name in joined).encode()

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import cbfgen
-from support import cli, scalar_log, toy
+from cbfgen.cli.summary import model_lines
+from support import scalar_log, toy
 
 pytestmark = pytest.mark.briefly_verified
 
@@ -115,7 +116,8 @@ reference = { ta = "0.05*(1.2 + 1.2*sin(t) - a) - 0.02*va", tb = "0.05*(-1.5*sin
 def test_fall_between_samples_is_near_the_need_when_limits_dwarf_the_inputs(tmp_path):
     def built(margin):
         (tmp_path / "arm.toml").write_text(SHORT_ARM.replace("MARGIN", str(margin)))
-        said = cli("build", tmp_path / "arm.toml", "-o", tmp_path / "arm").stdout
+        cbfgen.generate(model := cbfgen.fit(tmp_path / "arm.toml"), tmp_path / "arm")
+        said = "\n".join(model_lines(model.summary))
         return said, cbfgen.simulate(tmp_path / "arm")["min_h"]
 
     said, lowest = built(0)

@@ -1,14 +1,35 @@
 import json
+import logging
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 from PIL import Image
 
 import cbfgen
+from cbfgen.cli import main as entry
 from cbfgen.cli.summary import trial_lines
 from support import EXAMPLES, GENERATED, cli, cli_json
+
+pytestmark = pytest.mark.optimised
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs the command's entry point in `tmp_path`, in this process, which has imported most of cbfgen already."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(entry, "LOGGER", logging.Logger("unheard"))
+    monkeypatch.setattr(entry, "signal", Mock())
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["cbfgen", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ending:
+            entry.main()
+        return subprocess.CompletedProcess(sys.argv, ending.value.code, *capsys.readouterr())
+
+    return run
 
 
 def test_demo_goes_from_an_unsafe_run_to_a_safe_one(tmp_path):
@@ -34,13 +55,15 @@ def test_demo_goes_from_an_unsafe_run_to_a_safe_one(tmp_path):
     assert cli_json("simulate", tmp_path / "demo")["min_h"] >= 0
 
 
-def test_init_never_overwrites_and_every_example_loads(tmp_path):
+def test_init_never_overwrites_and_every_example_loads(tmp_path, command):
     listed = cli("init", "zzzzzz", cwd=tmp_path)
     names = listed.stderr.split("'")[3::2]
     assert listed.returncode == 2
     assert sorted(names) == sorted(path.parent.name for path in EXAMPLES.glob("*/problem.toml"))
     for name in names:
-        assert cbfgen.load_problem(tmp_path / cli_json("init", name, cwd=tmp_path)["problem"]).name == name
+        done = command("init", name, "--json")
+        assert done.returncode == 0
+        assert cbfgen.load_problem(tmp_path / json.loads(done.stdout)["problem"]).name == name
     (tmp_path / "cart.toml").write_text("mine")
     assert cli("init", cwd=tmp_path).returncode == 2
     assert (tmp_path / "cart.toml").read_text() == "mine"
@@ -77,8 +100,8 @@ def test_explain_names_the_state_and_draws_the_map(tmp_path):
         (["explain", GENERATED, "--at", "v"], "a name and a number"),
     ],
 )
-def test_bad_input_exits_with_two_and_writes_nothing(tmp_path, arguments, message):
-    done = cli(*arguments, cwd=tmp_path)
+def test_bad_input_exits_with_two_and_writes_nothing(tmp_path, command, arguments, message):
+    done = command(*arguments)
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
     assert not list(tmp_path.iterdir())

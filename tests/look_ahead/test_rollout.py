@@ -1,6 +1,7 @@
 """The rollout against independent integration, and the C against the reference."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -71,14 +72,28 @@ def test_the_rollouts_derivative_by_the_input_is_that_of_its_path():
     )
 
 
+def thinned(model):
+    """With an eighth of the labels in each GP. An exact posterior's time grows with the square of their number."""
+
+    def thin(process):
+        kept = {name: getattr(process.posterior, name)[::8] for name in ("points", "y", "labels")}
+        posterior, mean = replace(process.posterior, **kept), process.basis.mean.copy()
+        mean[process.basis.feature_rows] = posterior.feature_mean
+        return replace(process, posterior=posterior, basis=replace(process.basis, mean=mean))
+
+    regions = (replace(region, processes=tuple(map(thin, region.processes))) for region in model.regions)
+    return replace(model, regions=tuple(regions))
+
+
 @pytest.mark.parametrize(
     "options",
     [{}, {"real": "float32"}, {"posterior": "exact"}, {"solver": "cvxpygen"}],
     ids=lambda own: str(own),
 )
 def test_every_kind_of_bundle_verifies_with_all_features_at_once(options):
-    files = bundle_files(mixed_model(), Options(**options))
-    found = verify_files(mixed_model(), json.loads(files["manifest.json"]), files, states=120)
+    model = thinned(mixed_model()) if "posterior" in options else mixed_model()
+    files = bundle_files(model, Options(**options))
+    found = verify_files(model, json.loads(files["manifest.json"]), files, states=120)
     assert found["failures"] == []
     assert found["rollouts"] > 30
 

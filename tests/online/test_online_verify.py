@@ -1,6 +1,7 @@
 """The compiled online step against the reference, and the verifier against faults."""
 
 import json
+import math
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import cbfgen
 from cbfgen.checking.sequences import SequenceCheck
-from cbfgen.checking.verify import verify_files
+from cbfgen.checking.verify import ONLINE_SHARE, verify_files
 from cbfgen.emit.bundle import bundle_files, compile_files
 from cbfgen.emit.options import Options
 from cbfgen.fitting.fit import redesigned
@@ -67,20 +68,28 @@ def bundle():
     return model, bundle_files(model, Options())
 
 
+def spoilt(files, original, mutant):
+    text = files["random1_online.c"].decode()
+    assert original in text
+    return files | {"random1_online.c": text.replace(original, mutant).encode()}
+
+
+def test_verify_finds_a_fault_in_the_online_step(bundle):
+    model, files = bundle[0], spoilt(bundle[1], "loss -= terms->gradient", "loss += terms->gradient")
+    result = verify_files(model, json.loads(files["manifest.json"]), files, 300)
+    assert any(failure.startswith("online:") for failure in result["failures"]), result["failures"]
+
+
 @pytest.mark.parametrize(
     ("original", "mutant"),
     [
-        ("loss -= terms->gradient", "loss += terms->gradient"),
         ("+ reserve[barrier]", "+ (0.5 * reserve[barrier])"),
         ("actuator->queue[settings->periods]", "actuator->queue[0]"),
         ("observer->learned[i] = residual->mean[i]", "observer->learned[i] = -residual->mean[i]"),
         ("(place == RANDOM1_OUTSIDE)) {", "false) {"),
     ],
 )
-def test_verify_finds_a_fault_in_the_online_step(bundle, original, mutant):
+def test_its_sequence_finds_each_other_fault(bundle, original, mutant):
     model, files = bundle
-    text = files["random1_online.c"].decode()
-    assert original in text
-    files = files | {"random1_online.c": text.replace(original, mutant).encode()}
-    result = verify_files(model, json.loads(files["manifest.json"]), files, 300)
-    assert any(failure.startswith("online:") for failure in result["failures"]), result["failures"]
+    check = SequenceCheck(model, Options(), compile_files(spoilt(files, original, mutant)))
+    assert any(name == "online" for name, _ in check.failures(math.ceil(300 * ONLINE_SHARE)))

@@ -170,4 +170,4 @@ def test_verify_finds_a_fault_in_the_estimator(nominal, original, mutant):
     text = files["cart_estimator.c"].decode()
     assert original in text
     files["cart_estimator.c"] = text.replace(original, mutant).encode()
-    assert bool(list(SequenceCheck(nominal, Options(), compile_files(files)).failures(180))) == bool(original)
+    assert any(SequenceCheck(nominal, Options(), compile_files(files)).failures(180)) == bool(original)

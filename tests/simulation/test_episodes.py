@@ -10,12 +10,11 @@ from cbfgen.emit.bundle import bundle_files
 from cbfgen.simulation import compare, episodes
 from support import EXAMPLES, example, toy
 
-pytestmark = pytest.mark.optimised
-
 PLANT = {"start": {"x": 1}, "duration": 6, "reference": {"u": "-1 + 0.5*sin(5*t)"}}
 SLOPE = toy(inputs={"u": [-5, 5]}, plant=PLANT | {"dynamics": {"x": "0.6*u - 0.3"}})
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("name", "goal"), [("robot", {"px": 12, "py": 0}), ("arm", {"q1": 0.5, "q2": 1})])
 def test_nominal_filter_is_unsafe_and_the_learned_one_safely_reaches_its_goal(
     example_bundle, tmp_path, name, goal
@@ -63,6 +62,7 @@ def test_hopeless_plant_ends_at_the_limit_with_a_verdict_and_no_bundle(tmp_path)
     assert not (tmp_path / "manifest.json").exists()
 
 
+@pytest.mark.optimised
 @pytest.mark.untried
 def test_noisy_cruise_control_is_learned_with_default_settings(tmp_path):
     problem = example("acc", learning={})
@@ -70,6 +70,7 @@ def test_noisy_cruise_control_is_learned_with_default_settings(tmp_path):
     assert cbfgen.learn(problem, tmp_path, max_episodes=5)["passed"]
 
 
+@pytest.mark.optimised
 def test_comparison_on_the_cruise_control(tmp_path):
     cbfgen.compare(EXAMPLES / "acc" / "problem.toml", tmp_path)
     result = json.loads((tmp_path / "compare.json").read_text())
