@@ -45,7 +45,7 @@ def test_an_unstated_kick_is_found_and_the_cart_slows_before_it(tmp_path):
     assert not jump["states"]
     for seed in range(4):
         assert WALL - 0.2 < KICKED.charge(load(tmp_path).step, start=seed - 4.0, seed=seed)[0].max() <= WALL
-    with shortcuts("draft", "briefly_verified", "untried"):
+    with shortcuts("draft", "briefly_verified"):
         cbfgen.report(tmp_path, [KICKED.log(seconds=15, seed=1)])
     page = (tmp_path / "report.html").read_text()
     assert "The labels along x, with the borders" in page
