@@ -96,6 +96,7 @@ class OnlineReference:
                         wrap(problem.variables, state)[None], [case], allowance.past
                     )
                     u = retreats[best].u[0] if case.allows(retreats[best].u[0]) else first
+                    margin, barrier = 0.0, None
         self.last_u = u
         result = OnlineResult(
             u=u,
