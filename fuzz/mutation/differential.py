@@ -52,8 +52,7 @@ class Played:
     @cached_property
     def named(self) -> dict[str, Any]:
         """The barriers that may be named."""
-        found = expected(_ALL[self.machine].model, [self.episode])
-        return {key: found[key] for key in ("status", "barrier")}
+        return {"barrier": expected(_ALL[self.machine].model, [self.episode])["barrier"]}
 
     def change(self, wanted: dict[str, Any]) -> Change:
         machine = _ALL[self.machine]

@@ -58,6 +58,11 @@ ENTRIES = {
         "void toy_lower(toy_cone *constraint, toy_real amount);",
         "void toy_lower(toy_cone *constraint, toy_real amount) { lower(constraint, amount); }",
     ),
+    "slots": Entry(
+        "cones",
+        "int toy_used(toy_real count, int slots);",
+        "int toy_used(toy_real count, int slots) { return toy_slots_in_use(count, slots); }",
+    ),
     "barriers_hold": Entry(
         "cones", "_Bool toy_barriers_hold(toy_workspace *, const toy_real *, toy_real *);"
     ),

@@ -141,8 +141,6 @@ def apart(model, found, wanted) -> dict[str, np.ndarray]:
             agrees |= (key == "predicted") & ~np.isfinite(values).all(axis=-1, keepdims=True)
         else:
             agrees = found[key] == values
-        if key in ("margin", "barrier") and model.backup:
-            agrees |= wanted["status"] == Status.STALE
         if not agrees.all():
             faults[key] = np.flatnonzero(~agrees.reshape(len(rows), -1).all(axis=1))
     return faults

@@ -68,7 +68,8 @@ MACHINES = {
             "constraints": {"grip": {"rule": "hypot(ax, ay) <= 4.5"}},
             "fallback": {"ax": 1, "ay": -1},
             "online": {"delay": {"ax": 0.1}, "lag": {"ax": 0.1, "ay": 0.03}, "slew": {"ax": 50}},
-        }
+        },
+        entries=("slots",),
     ),
     # More barriers than the working set holds, and nothing to predict.
     "pen": Machine(
@@ -90,6 +91,33 @@ MACHINES = {
         },
         entries=("lost_region",),
         working_set=6,
+    ),
+    # Barriers that curve away from a machine that acts at once, and a slew limit without constraints.
+    "bowl": Machine(
+        toy(
+            dt=0.05,
+            inputs={"u": [-4, 4]},
+            groups={"rim": {"rows": [{"at": -0.3}, {"at": 0.4}]}},
+            barriers={"within": {"each": "rim", "h": "2 - (x - rim_at)**2", "rate": 2}},
+            online={"slew": 50},
+        )
+    ),
+    # Such a barrier behind a lag, and a fallback to be filtered when a sensor times out.
+    "cup": Machine(
+        toy(
+            dt=0.05,
+            states={"x": [-2, 2], "z": [-1, 1]},
+            inputs={"u": [-4, 4]},
+            dynamics={"x": "u", "z": "-z"},
+            barriers={
+                "rim": {"h": "2 - x**2", "rate": 2},
+                "lid": {"h": "3 + x - z**2", "rate": 2},
+                "rim again": {"h": "2 - x**2", "rate": 2},
+            },
+            fallback={"u": "1 - x"},
+            sensors={"x": {"noise": 2e-3, "timeout": 0.1}, "z": {"noise": 0.01, "timeout": 0.2}},
+            online={"lag": 0.1},
+        )
     ),
     # Kernels in two regions, and every cone formed.
     "sledge": Machine({"learning": {"guard": {"p": 0.3}}}, "format2"),
@@ -217,7 +245,7 @@ MACHINES = {
         {
             "barriers": {"floor": {"h": "p"}, "end": {"h": "3 - p"}},
             "learning": {"guard": {"p": 0.3}},
-            "online": {"delay": 0, "lag": 0.03},
+            "online": {"delay": 0.04, "lag": 0.03},
         },
         "format2",
         braking([[[0, 0, -5]]], 0.6, rest=[1, 5]),

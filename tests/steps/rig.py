@@ -21,8 +21,8 @@ from steps.episodes import Episode
 
 # An index beyond its array ends the process. This needs no library.
 FLAGS = ("-std=c99", "-O0", "-fsanitize=bounds", "-fsanitize-undefined-trap-on-error", "-shared", "-fPIC")
-_POISON = 0xFF
-"""NaN as a number, and -1 as an index."""
+_POISONS = (0xFF, 0xC0)
+"""As a number the first is NaN, and the second negative, which more comparisons notice."""
 
 
 def opened(files, cdef):
@@ -78,7 +78,7 @@ class Rig:
 
     def memory(self, kind):
         """A "workspace" or an "online" that holds rubbish: its bytes, and a pointer."""
-        data = np.full(getattr(self, f"{kind}_bytes")() + 64, _POISON, np.uint8)
+        data = np.full(getattr(self, f"{kind}_bytes")() + 64, _POISONS[0], np.uint8)
         return data, self.ffi.cast(f"{self._name}_{kind} *", self.ffi.from_buffer(data))
 
     def play(self, episode: Episode) -> dict[str, np.ndarray]:
@@ -94,9 +94,9 @@ class Rig:
         step, statuses = self.online_step if is_online else self.step, []
         (self.online_reset if is_online else self.init)(memory)
         for row, arguments in enumerate(zip(*columns, self._rows(u, [False] * count), strict=True)):
-            data[carried:] = _POISON
+            data[carried:-64] = _POISONS[row % 2]
             statuses.append(step(memory, *arguments, infos + row))
-        assert (u[:, -1] == 77).all() and (data[-64:] == _POISON).all()
+        assert (u[:, -1] == 77).all() and (data[-64:] == _POISONS[0]).all()
         fields = np.frombuffer(ffi.buffer(infos), _layout(ffi, ffi.typeof(infos).item, self._real))
         return {"status": np.array(statuses), "u": u[:, :-1]} | {
             key: fields[key] for key in fields.dtype.names

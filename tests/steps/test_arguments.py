@@ -46,8 +46,8 @@ class Running:
         rig.online_reset(self._memory)
 
     def step(self, x, applied):
-        u = self._rig.ffi.new("double[]", len(applied))
-        return self._rig.online_step(self._memory, x, self._rig.ffi.NULL, applied, u, self.info)
+        null, u = self._rig.ffi.NULL, self._rig.ffi.new("double[2]")
+        return self._rig.online_step(self._memory, x or null, null, applied or null, u, self.info)
 
 
 def test_an_actuator_whose_memory_is_damaged_settles_at_its_command():
@@ -58,6 +58,18 @@ def test_an_actuator_whose_memory_is_damaged_settles_at_its_command():
     # Its dead time is 0.2 s, in which gravity takes 0.08 of the speed, and the root adds 0.05.
     assert list(damaged.info.predicted) == list(whole.info.predicted)
     assert damaged.info.predicted[1] == pytest.approx(1 + 0.2 * 2 - 0.08 + 0.05, abs=0.02)
+
+
+def test_a_last_command_that_is_damaged_is_not_taken_for_the_callers_fault():
+    running = Running("pen")
+    running.history.actuator[0].command = np.nan
+    assert running.step([0, 0.5], None) == Status.OK
+
+
+def test_a_push_that_is_infinite_is_bad_input():
+    running = Running("pen")
+    running.history.observer[0].push = np.inf
+    assert running.step([0, 0.5], [0, 0]) == Status.BAD_INPUT
 
 
 @pytest.mark.parametrize(("mean", "variance"), [(np.nan, 1), (0, np.nan), (0, -1)])
@@ -75,7 +87,7 @@ def test_an_estimate_that_is_damaged_starts_again(place, mean, variance):
 def test_a_period_without_any_sensor_is_bad_input():
     running = Running("tanks")
     running.step([0.1, 0.2, 0.3], [0, 0])
-    assert running.step(running._rig.ffi.NULL, [0, 0]) == Status.BAD_INPUT
+    assert running.step(None, [0, 0]) == Status.BAD_INPUT
 
 
 @pytest.mark.parametrize("y", [-998.75, -1000], ids=["near", "within"])
@@ -134,3 +146,8 @@ def test_the_cones_at_a_state_are_the_references_or_none(name, states):
             assert np.array(own) == pytest.approx(np.array(means))
         else:
             assert found == rig.ffi.NULL
+
+
+def test_of_two_barriers_that_are_the_same_the_first_is_named_where_every_cone_is_formed():
+    found = rig_of(MACHINES["cup"]).once([1.3, 0], [4])
+    assert (found.status, found.barrier) == (Status.FILTERED, 0)

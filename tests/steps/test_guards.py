@@ -29,6 +29,11 @@ def test_only_a_constraint_that_holds_an_input_is_lowered(place, part):
     assert cone.mean[0] == (1 if part == "none" else 0.75)
 
 
+def test_a_count_is_rounded_up_and_one_beyond_the_slots_stands_for_all():
+    counts = {0: 0, 0.5: 1, 1: 1, 2.5: 3, 3: 3, 3.5: 3, -0.5: 3, 1e300: 3, -1e300: 3, np.nan: 3}
+    assert [rig_of(MACHINES["rover"]).used(count, 3) for count in counts] == list(counts.values())
+
+
 def test_no_barrier_holds_at_an_input_that_is_not_finite():
     rig = rig_of(MACHINES["kicked"])
     (_data, work), margin = rig.memory("workspace"), rig.ffi.new("double *")
