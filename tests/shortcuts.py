@@ -31,7 +31,7 @@ def _compile_joined(sources, folder, choices):
     files = {f"{name}.part" if name in joined else name: text for name, text in sources.items()}
     files["joined.c"] = "".join(f'#include "{name}.part"\n' for name in joined).encode()
     try:
-        return _compile(files, folder, [(*choices[0], "-Werror")])
+        return _compile(files, folder, [(*choices[0], "-Werror", "-Wfatal-errors")])
     except compiler.BundleError:
         return _compile(sources, folder, choices)
 
