@@ -1,6 +1,6 @@
-"""`cbfgen prove` on each example in both precisions, as the table in docs/proof.md.
+"""`cbfgen prove` on each example in both precisions, as the table in docs/measurements.md.
 
-python benchmarks/proofs.py [EXAMPLE or BUNDLE...]
+python benchmarks/proofs.py [EXAMPLE, BUNDLE or MODEL...]
 
 An example is first learned on its [plant]. The time is processor time, summed over the parts of the proof: on one core
 it is what a user waits, and on more they run side by side.
