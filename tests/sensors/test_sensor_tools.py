@@ -41,6 +41,7 @@ def test_a_run_that_ends_stale_is_not_called_safe(tmp_path):
     assert not result["safe"]
 
 
+@pytest.mark.optimised
 def test_the_firmware_gives_the_hosts_answers(cart):
     assert cbfgen.hil(cart, target="cortex-m4")["passed"]
 
