@@ -120,9 +120,9 @@ def test_node_that_is_ended_leaves_the_robot_stopped(seen):
     assert seen["rival"]["command"][1] > 50 and seen["end"] == [[0, 0], 0]
 
 
-def test_readmes_third_command_names_the_script_that_the_second_writes(package):
+def test_manuals_third_command_names_the_script_that_the_second_writes(package):
     block = re.search(
-        r"```text\n(cbfgen build .*\n.*--format ros2.*\n.*)\n```", (ROOT / "README.md").read_text()
+        r"```text\n(cbfgen build .*\n.*--format ros2.*\n.*)\n```", (ROOT / "docs" / "hosts.md").read_text()
     )
     build, export, run = map(shlex.split, block[1].splitlines())
     assert export[2] == build[-1] and export[-1] == package.name and (package.parent / run[1]).is_file()
