@@ -348,7 +348,7 @@ static acc_status optimise(acc_solver_scratch *scratch, const acc_program *progr
         best = least_violating(program, allowed);
     }
     u[0] = best.u;
-    info->iterations = acc_counted(info->iterations, best.iterations);
+    info->iterations += best.iterations;
     return acc_solver_check(program, u, best.claim, &info->margin);
 }
 

@@ -46,6 +46,7 @@ static inline int32_t acc_counted(int32_t so_far, int32_t more)
     return ((so_far < cap) ? so_far : cap) + ((more < cap) ? more : cap);
 }
 
+/* Prepares a scratch. One of the direct solver that is all zeros needs no more. */
 void acc_solver_init(acc_solver_scratch *scratch);
 
 /* Solves the program, whose cones and u_ref must be finite. Sets info->margin and info->iterations.

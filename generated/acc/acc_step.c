@@ -59,7 +59,6 @@ static int32_t acc_deciding_barrier(const acc_workspace *work, const acc_program
 void acc_init(acc_workspace *work)
 {
     (void)memset(work, 0, sizeof(*work));
-    acc_solver_init(&work->solver);
 }
 
 acc_status acc_step(acc_workspace *work, const acc_real x[ACC_NX],

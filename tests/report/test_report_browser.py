@@ -69,6 +69,7 @@ def test_the_verdict_comes_first_and_the_rest_in_order(views):
             ["Region", "left"],
             ["Region", "right"],
             ["Verification"],
+            ["Proof", "of"],
             ["Size", "and"],
             ["What", "the"],
         ]

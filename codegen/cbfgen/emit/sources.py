@@ -82,7 +82,11 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
         raise ProblemError(
             f"{problem.source}: an expression is too deep to print as C. Simplify it."
         ) from None
-    context |= {"budget": budget, "max_iterations": iterations}
+    context |= {
+        "budget": budget,
+        "max_iterations": iterations,
+        "solver_has_pointers": options.solver != "direct",
+    }
     context |= {"solver_scratch": solver.scratch, "online": online_context(model, options.type)}
     context |= {"screening": screening, "slots": slots_context(problem), "robot": robot.context}
     parts = {".h": "header.h", "_internal.h": "internal.h", "_step.c": "step.c", "_cones.c": "cones.c"}

@@ -19,7 +19,7 @@ FLAGS = (
     *("-std=c99", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-ffunction-sections", "-fdata-sections"),
     # newlib-nano's memset goes byte by byte, and is far slower than the short loops that GCC would give to it.
     "-fno-tree-loop-distribute-patterns",
-    *("--specs=nano.specs", "-nostartfiles", "-Wl,--gc-sections"),
+    *("--specs=nano.specs", "-nostartfiles", "-Wl,--gc-sections", "-Wl,--sort-section=alignment"),
 )
 
 _HELLO_BYTES = 33
