@@ -27,6 +27,7 @@ def plane(*rules, **tables):
 
 
 @pytest.mark.parametrize("options", [{}, {"real": "float32"}, {"solver": "cvxpygen"}], ids=str)
+@pytest.mark.optimised
 def test_friction_circle_and_cost_matrix_build_and_give_their_closed_forms(options, tmp_path):
     grip = {"grip": {"rule": "hypot(ax, ay) <= 10*mu", "region": "ice"}}
     problem = plane(regions={"ice": "y > 0", "dry": "else"}, constraints=grip, cost=[[2, 1.5], [1.5, 2]])
