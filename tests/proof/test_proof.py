@@ -3,7 +3,6 @@
 import json
 import shlex
 import shutil
-from functools import partial
 
 import pytest
 
@@ -48,10 +47,8 @@ def proved(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def report(monkeypatch):
-    monkeypatch.setattr("cbfgen.reporting.evidence.verify", partial(cbfgen.verify, states=10))
-    return lambda folder: (cbfgen.report(folder), (folder / "report.html").read_text())
+def report(folder):
+    return cbfgen.report(folder), (folder / "report.html").read_text()
 
 
 def test_plain_limits_with_sensors_and_constraints_are_proved(tmp_path):
@@ -111,7 +108,8 @@ def test_a_gap_in_the_argument_is_an_alarm(proved, tmp_path, ending, anchor, cod
     assert fault in {alarm["fault"] for alarm in cbfgen.prove(tmp_path)["alarms"]}
 
 
-def test_a_released_bundle_leaves_alarms_and_the_printed_cure_removes_them(tmp_path, report):
+@pytest.mark.briefly_verified
+def test_a_released_bundle_leaves_alarms_and_the_printed_cure_removes_them(tmp_path):
     shutil.copytree(FIXTURES / "format1", tmp_path, dirs_exist_ok=True)
     proof = cbfgen.prove(tmp_path)
     result, page = report(tmp_path)
@@ -122,7 +120,8 @@ def test_a_released_bundle_leaves_alarms_and_the_printed_cure_removes_them(tmp_p
     assert cbfgen.prove(tmp_path)["passed"]
 
 
-def test_the_report_shows_a_proof_only_of_the_very_same_c(proved, tmp_path, report):
+@pytest.mark.briefly_verified
+def test_the_report_shows_a_proof_only_of_the_very_same_c(proved, tmp_path):
     shutil.copytree(proved, tmp_path, dirs_exist_ok=True)
     result, page = report(tmp_path)
     assert (result["proof"]["passed"], "is proved to have no run-time error" in page) == (True, True)

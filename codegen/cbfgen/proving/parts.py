@@ -1,7 +1,7 @@
 """The parts of a bundle's proof, and the C that calls the bundle in each. docs/proof.md gives the argument."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from cbfgen.emit.real import REALS
@@ -59,7 +59,7 @@ def parts_of(manifest: Manifest, sources: Mapping[str, bytes]) -> list[Part]:
     return parts
 
 
-def driver_files(manifest: Manifest, sources: Mapping[str, bytes]) -> dict[str, str]:
+def driver_files(manifest: Manifest, sources: Mapping[str, bytes], parts: Sequence[Part]) -> dict[str, str]:
     """What the analyser reads beside the bundle's own files."""
     name, largest = manifest["name"], REALS[manifest["options"]["real"]].largest
     limits = [
@@ -79,7 +79,7 @@ def driver_files(manifest: Manifest, sources: Mapping[str, bytes]) -> dict[str, 
     return {
         "math.h": render("proof/math.h.j2", unary=_UNARY.split(), binary=_BINARY.split()),
         CONTRACTS: render("proof/proof.h.j2", **context),
-    } | {part.driver: render(f"proof/{part.name}.c.j2", **context) for part in parts_of(manifest, sources)}
+    } | {part.driver: render(f"proof/{part.name}.c.j2", **context) for part in parts}
 
 
 def _longest_array(manifest: Manifest, sources: Mapping[str, bytes]) -> int:

@@ -41,7 +41,7 @@ def prove(directory: str | os.PathLike[str]) -> Proof:
         analyser = analyser_version(scratch)
         for name, content in sources.items():
             (scratch / name).write_bytes(content)
-        for name, text in driver_files(manifest, sources).items():
+        for name, text in driver_files(manifest, sources, parts).items():
             (scratch / name).write_text(text)
         alarms = analyse(parts, [name for name in sources if name.endswith(".c")], scratch, folder)
     proof = Proof(
