@@ -314,11 +314,6 @@ static answer cheapest(const acc_program *program, acc_real u_ref, interval allo
     return best;
 }
 
-void acc_solver_init(acc_solver_scratch *scratch)
-{
-    scratch->best_guess[0] = 0.0;
-}
-
 static acc_status optimise(acc_solver_scratch *scratch, const acc_program *program,
     const acc_real u_ref[ACC_NU], acc_real u[ACC_NU], acc_info *info)
 {

@@ -46,9 +46,6 @@ static inline int32_t acc_counted(int32_t so_far, int32_t more)
     return ((so_far < cap) ? so_far : cap) + ((more < cap) ? more : cap);
 }
 
-/* Prepares a scratch. One of the direct solver that is all zeros needs no more. */
-void acc_solver_init(acc_solver_scratch *scratch);
-
 /* Solves the program, whose cones and u_ref must be finite. Sets info->margin and info->iterations.
  * On BAD_INPUT and NOT_CONVERGED, u is not to be used. Nothing is carried from one call to the next. */
 acc_status acc_solve_program(acc_solver_scratch *scratch, const acc_program *program,

@@ -125,7 +125,6 @@ def test_function_with_a_kink_does_not_hide_an_undefined_argument(term):
 def test_step_stands_between_a_failing_solver_and_the_actuator():
     files = bundle_files(cbfgen.fit(toy(fallback={"u": 0.25})), Options())
     files["toy_solver.c"] = b"""#include "toy_solver.h"
-        void toy_solver_init(toy_solver_scratch *scratch) {}
         toy_status toy_solve_program(toy_solver_scratch *scratch, const toy_program *program, const double u_ref[1],
             double u[1], toy_info *info) { u[0] = 99; info->margin = 1;
             return (toy_status)(u_ref[0] < 9 ? u_ref[0] : 1); }"""

@@ -103,7 +103,7 @@ def run(*command) -> str:
 
 
 class Solver:
-    """A compiled solver. Each call has a scratch of its own, filled with NaN bits before its init."""
+    """A compiled solver. Each call has a scratch of its own, filled with NaN bits."""
 
     def __init__(self, spec: SolverSpec, folder: Path, *, flags=("-O1",), sources=None) -> None:
         self.spec = spec
@@ -123,7 +123,8 @@ class Solver:
 
     def scratch(self):
         scratch = self.ffi.from_buffer(np.full(self.library.scratch_size // 8 + 1, -1, dtype=np.int64))
-        self._function("solver_init")(scratch)
+        if self.spec.has_pointers:
+            self._function("solver_init")(scratch)
         return scratch
 
     def solve(self, cones: Sequence[Cone], u_ref, scratch=None, limits=None) -> Answer:

@@ -81,7 +81,8 @@ def test_two_solvers_link_into_one_program(kind, tmp_path):
                 double u_ref = 0, u;
                 cones.count = 1; cones.cone[0].mean[0] = -1.5; cones.cone[0].mean[1] = 1;
                 const {name}_program program = {name}_program_of(&cones);
-                {name}_solver_init(&scratch); {name}_solve_program(&scratch, &program, &u_ref, &u, &info);
+                {f"{name}_solver_init(&scratch);" if kind == "cvxpygen" else ""}
+                {name}_solve_program(&scratch, &program, &u_ref, &u, &info);
                 return u;
             }}\n"""
     main += '#include <stdio.h>\nint main(void) { printf("%.4f %.4f", left(), right()); }\n'
@@ -118,7 +119,8 @@ static demo_real number(void) {
 
 int main(void) {
     demo_solver_scratch scratch;
-    demo_solver_init(&scratch);
+    memset(&scratch, 0, sizeof scratch);
+    /* init */
     for (int n = 0; n < 2000; n++) {
         demo_cones cones; demo_info info; demo_real u_ref[DEMO_NU], u[DEMO_NU];
         cones.count = DEMO_MAX_CONES - n % 2;
@@ -140,7 +142,9 @@ int main(void) {
 @pytest.mark.parametrize("key", ["one input", "two inputs", "cvxpygen"])
 def test_sanitizers_find_nothing_and_iterations_are_bounded(key, tmp_path):
     spec = SPECS[key]
-    (tmp_path / "main.c").write_text(ANY_BITS)
+    (tmp_path / "main.c").write_text(
+        ANY_BITS.replace("/* init */", "demo_solver_init(&scratch);" * spec.has_pointers)
+    )
     flags = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
     bound = f"-DMAX_ITERATIONS={solver_code(spec).max_iterations}"
     run(

@@ -65,6 +65,11 @@ class SolverSpec:
         return np.diag(self.cost) if self.cost_matrix is None else np.array(self.cost_matrix)
 
     @property
+    def has_pointers(self) -> bool:
+        """Whether the scratch holds pointers into itself, which NAME_solver_init sets."""
+        return self.kind == "cvxpygen"
+
+    @property
     def barriers(self) -> int:
         """The most barriers in one program."""
         return len(self.scales) * self.max_enforced if self.working_set is None else self.working_set
@@ -94,7 +99,7 @@ def check_solver(kind: str, real: Real) -> None:
 
 
 def solver_code(spec: SolverSpec) -> SolverCode:
-    """The sources that define NAME_solver_init and NAME_solve_program."""
+    """The sources that define NAME_solve_program."""
     check_solver(spec.kind, spec.real)
     if spec.kind == "cvxpygen":
         return _cvxpygen(spec)
@@ -188,6 +193,7 @@ def _context(spec: SolverSpec) -> dict[str, Any]:
         "is_double": real == FLOAT64,
         "lit": real.literal,
         "array": real.initialiser,
+        "solver_has_pointers": spec.has_pointers,
         "lower": lower,
         "upper": upper,
         "cost": np.array(spec.cost),

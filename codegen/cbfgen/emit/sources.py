@@ -45,26 +45,25 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
     problem, name = model.problem, model.problem.name
     screening = screening_context(model, options, tables)
     budget = budget_of(problem, options)
-    solver = solver_code(
-        SolverSpec(
-            name=name,
-            kind=options.solver,
-            real=options.type,
-            lower=tuple(u.low for u in problem.inputs),
-            upper=tuple(u.high for u in problem.inputs),
-            cost=problem.cost,
-            weights=tuple(goal.weight or 0.0 for goal in problem.goals),
-            scales=model.scales,
-            max_enforced=region_capacity(problem),
-            working_set=screening["working_set"] if screening else None,
-            has_band=bool(tables.gps) or options.type != FLOAT64,
-            constraints=len(problem.constraints),
-            cost_matrix=tuple(map(tuple, problem.cost_matrix))
-            if np.tril(problem.cost_matrix, -1).any()
-            else None,
-            budget=budget,
-        )
+    spec = SolverSpec(
+        name=name,
+        kind=options.solver,
+        real=options.type,
+        lower=tuple(u.low for u in problem.inputs),
+        upper=tuple(u.high for u in problem.inputs),
+        cost=problem.cost,
+        weights=tuple(goal.weight or 0.0 for goal in problem.goals),
+        scales=model.scales,
+        max_enforced=region_capacity(problem),
+        working_set=screening["working_set"] if screening else None,
+        has_band=bool(tables.gps) or options.type != FLOAT64,
+        constraints=len(problem.constraints),
+        cost_matrix=tuple(map(tuple, problem.cost_matrix))
+        if np.tril(problem.cost_matrix, -1).any()
+        else None,
+        budget=budget,
     )
+    solver = solver_code(spec)
     iterations = (
         solver.max_iterations * (screening["rounds"] if screening else 1) * (2 if model.backup else 1)
     )
@@ -85,7 +84,7 @@ def sources(model: Model, options: Options, tables: Tables) -> Sources:
     context |= {
         "budget": budget,
         "max_iterations": iterations,
-        "solver_has_pointers": options.solver != "direct",
+        "solver_has_pointers": spec.has_pointers,
     }
     context |= {"solver_scratch": solver.scratch, "online": online_context(model, options.type)}
     context |= {"screening": screening, "slots": slots_context(problem), "robot": robot.context}
