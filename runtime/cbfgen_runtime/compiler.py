@@ -34,7 +34,7 @@ def shared_library(sources: Mapping[str, bytes], *, is_draft: bool = False) -> P
     for name, content in sorted(sources.items()):
         key.update(f"{name} {len(content)}".encode() + content)
     name = f"{key.hexdigest()[:32]}{_suffix()}"
-    for folder in (_user_cache(), None):
+    for folder in (user_cache(), None):
         library = (folder or _private_cache()) / name
         try:
             if not library.is_file():
@@ -84,7 +84,7 @@ def _suffix() -> str:
     return LIBRARY_SUFFIXES.get(platform.system(), ".so")
 
 
-def _user_cache() -> Path:
+def user_cache() -> Path:
     """CBFGEN_CACHE, or else a folder in the place where this system keeps its users' caches."""
     usual = {
         "Windows": os.environ.get("LOCALAPPDATA") or "~/AppData/Local",

@@ -3,7 +3,8 @@
 import struct
 import threading
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,20 +20,27 @@ _FORMAT_WITH_BARRIER = 3
 _MOST_PER_CALL = 2**31 - 1
 
 
+@lru_cache(maxsize=8)
+def _opened(library: Path, declarations: str) -> tuple[Any, Any]:
+    """Filters of one bundle share these, since the C has no state of its own. Parsing takes longer than a run."""
+    ffi = FFI()
+    ffi.cdef(declarations)
+    try:
+        return ffi, ffi.dlopen(str(library))
+    except OSError as error:
+        raise BundleError(
+            f"{error}. Delete that file, or set CBFGEN_CACHE to a folder that allows programs."
+        ) from None
+
+
 class Library:
     def __init__(self, manifest: Manifest, sources: Mapping[str, bytes], *, is_draft: bool = False) -> None:
         self.manifest, self._sources = manifest, sources
         self._variables = [*manifest["states"], *manifest["signals"]]
         self._nx, self._nu = len(self._variables), len(manifest["inputs"])
         self._regions = (*manifest["regions"], None)
-        name, library, ffi = manifest["name"], shared_library(sources, is_draft=is_draft), FFI()
-        ffi.cdef(manifest["cdef"])
-        try:
-            self._library = ffi.dlopen(str(library))
-        except OSError as error:
-            raise BundleError(
-                f"{error}. Delete that file, or set CBFGEN_CACHE to a folder that allows programs."
-            ) from None
+        name = manifest["name"]
+        ffi, self._library = _opened(shared_library(sources, is_draft=is_draft), manifest["cdef"])
         init, step, self._step_many, cones_at, workspace_bytes = (
             getattr(self._library, f"{name}_{call}")
             for call in ("init", "step", "step_many", "cones_at", "workspace_bytes")

@@ -7,6 +7,7 @@ from typing import Any
 import gpytorch
 import numpy as np
 import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
 
 from cbfgen.arrays import Array
 from cbfgen.learning.gp.posterior import Kernel
@@ -122,7 +123,6 @@ def _train_batch(tasks: Sequence[Task]) -> list[Kernel]:
     logs = model.logarithms()
     start, low, high = (_logarithms(tasks, which, width) for which in ("start", "low", "high"))
     padding = torch.tensor([rows - len(task.sample.labels) for task in tasks])
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     # Rprop steps by the gradient's sign alone, so that tasks do not disturb each other and rounding does not steer.
     optimiser = torch.optim.Rprop(logs, lr=0.2, step_sizes=(1e-6, 1.0))
     for log, value, least, most in zip(logs, start, low, high, strict=True):
@@ -130,9 +130,7 @@ def _train_batch(tasks: Sequence[Task]) -> list[Kernel]:
     for _ in range(STEPS):
         optimiser.zero_grad()
         # A padded row has y = 0 and a zero label: it adds -log(noise)/2, which is taken back here.
-        evidence = (
-            rows * likelihood(model(*model.train_inputs), model.train_targets) + padding * logs[2][:, 0] / 2
-        )
+        evidence = _evidence_to_first_order(model) + padding * logs[2][:, 0] / 2
         penalty = sum((log / spread).square().sum() / 2 for log, spread in zip(logs, _WIDTHS, strict=True))
         (penalty - evidence.sum()).backward()
         optimiser.step()
@@ -147,6 +145,21 @@ def _train_batch(tasks: Sequence[Task]) -> list[Kernel]:
         )
         for slot, task in enumerate(tasks)
     ]
+
+
+def _evidence_to_first_order(model: BatchGP) -> torch.Tensor:
+    """For each GP, a value with the gradient of its log marginal likelihood.
+
+    That gradient by the covariance K is (a a' - inverse(K)) / 2, where K a is the labels: (5.9) in Rasmussen and
+    Williams. It takes a fraction of the time that differentiating the factorisation does.
+    """
+    (inputs,), noise = model.train_inputs, model.likelihood.noise
+    covariance = model.kernel.forward(inputs, inputs)
+    with torch.no_grad():
+        factor = psd_safe_cholesky(covariance + torch.diag_embed(noise.expand_as(model.train_targets)))
+        weights = torch.cholesky_solve(model.train_targets.unsqueeze(-1), factor)
+        slope = (weights * weights.mT - torch.cholesky_inverse(factor)) / 2
+    return (slope * covariance).sum(dim=(1, 2)) + slope.diagonal(dim1=1, dim2=2).sum(dim=1) * noise[:, 0]
 
 
 def _logarithms(tasks: Sequence[Task], which: str, width: int) -> list[torch.Tensor]:
