@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import sys
 
 import pytest
 
@@ -202,6 +203,7 @@ def test_every_misra_finding_is_a_documented_deviation(bundle, tmp_path):
     command = [
         "cppcheck",
         "--addon=misra",
+        f"--addon-python={sys.executable}",
         "--enable=style",
         "--std=c99",
         "--quiet",
