@@ -13,8 +13,6 @@ from cbfgen_runtime.ros.bridge import Bridge
 from cbfgen_runtime.ros.wiring import read_wiring
 from support import ROOT
 
-pytestmark = pytest.mark.optimised
-
 FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("format*"))
 
 
@@ -23,6 +21,7 @@ def stored(request):
     return request.param, json.loads((request.param / "answers.json").read_text())
 
 
+@pytest.mark.optimised
 @pytest.mark.quick
 def test_stored_bundle_loads_verifies_and_answers_as_it_did(stored):
     folder, answers = stored
@@ -43,6 +42,7 @@ def test_stored_model_has_its_posterior_and_generates_a_bundle(stored, tmp_path)
     assert cbfgen.verify(tmp_path, states=50)["passed"]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("folder", FIXTURES[1:], ids=lambda folder: folder.name)
 def test_stored_online_step_answers_as_it_did_from_the_bundle_and_from_its_model(folder, tmp_path):
     answers = json.loads((folder / "answers.json").read_text())["online"]
@@ -65,6 +65,7 @@ def test_features_are_found_again_by_values_that_another_processor_rounded(folde
             assert (errors <= 1e-12 * np.abs(values).max(axis=1)).all()
 
 
+@pytest.mark.optimised
 def test_stored_ros_wiring_still_drives_its_bundle():
     folder = ROOT / "tests" / "fixtures"
     stored = load(folder / "format3_servos")

@@ -47,7 +47,8 @@ def test_summary_and_report_name_a_split_barrier_as_it_was_stated(folder):
     assert "Signals move as [rates] says" in page
 
 
-def test_comparison_runs_with_a_constraint_in_one_region(folder):
+def test_comparison_runs_with_a_constraint_in_one_region(folder, monkeypatch):
+    monkeypatch.setattr("cbfgen.simulation.compare.save_animation", lambda *_: None)
     runs = cbfgen.compare(folder / "mixed.toml", folder / "comparison")["controllers"]
     assert runs["single_gp"]["complete"]
     assert runs["piecewise_gp"]["safe"]

@@ -23,16 +23,20 @@ def cart32(tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["cartpole", "crane"])
 def test_the_example_is_learned_and_safe_where_its_own_controller_is_not(example_bundle, tmp_path, name):
-    done = cli("simulate", example_bundle(name), "--animation", tmp_path / "run.gif")
-    assert done.returncode == 0
-    assert "safe" in done.stdout
-    assert Image.open(tmp_path / "run.gif").n_frames > 50
+    assert cbfgen.simulate(example_bundle(name))["safe"]
     loose = {"far": {"h": "1000 - x", "rate": 1}}
     cbfgen.generate(cbfgen.fit(example(name, barriers=loose)), tmp_path / "loose")
     cbfgen.simulate(tmp_path / "loose", log=tmp_path / "free.csv")
     assert np.abs(np.genfromtxt(tmp_path / "free.csv", delimiter=",", names=True)["x"]).max() > 1.3 + 2 * (
         name == "crane"
     )
+
+
+def test_a_run_is_drawn_in_its_plane(example_bundle, tmp_path):
+    done = cli("simulate", example_bundle("cartpole"), "--animation", tmp_path / "run.gif")
+    assert done.returncode == 0
+    assert "safe" in done.stdout
+    assert Image.open(tmp_path / "run.gif").n_frames > 50
 
 
 @pytest.mark.optimised
@@ -75,4 +79,5 @@ def test_an_arm_keeps_its_joint_limits_and_spheres_with_no_rate(example_bundle, 
     for barrier in problem["barriers"].values():
         barrier.pop("rate")
     assert cbfgen.build(problem, sorted(example_bundle("arm").glob("episodes/*.csv")), tmp_path)["passed"]
-    assert cbfgen.simulate(tmp_path)["safe"]
+    run = cbfgen.simulate(tmp_path)
+    assert (run["safe"], run["infeasible_steps"]) == (True, 0)

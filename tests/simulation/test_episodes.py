@@ -104,8 +104,9 @@ def test_both_sides_of_a_comparison_have_one_kind_of_gp(tmp_path, monkeypatch, l
         assert (bool(posterior.kernel.kept), len(posterior.features) == 0) == (gp == "paper",) * 2
 
 
-def test_oracle_on_a_callable_plant_follows_the_closed_form(tmp_path):
+def test_oracle_on_a_callable_plant_follows_the_closed_form(tmp_path, monkeypatch):
     """Against the barrier, the true dx is -x, and the held input makes x shrink by dt each step."""
+    monkeypatch.setattr(compare, "save_animation", lambda *_: None)
     problem = SLOPE | {"plant": PLANT | {"reference": {"u": "-4 + sin(9*t)"}, "duration": 2}}
     cbfgen.compare(problem, tmp_path, plant=lambda t, x, u: 0.6 * u - 0.3)
     assert pd.read_csv(tmp_path / "oracle.csv")["x"].tolist() == pytest.approx(

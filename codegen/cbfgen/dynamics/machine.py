@@ -124,4 +124,6 @@ def input_ranges(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 def with_one(u: Array) -> Array:
     """y = [1, u], along the last axis."""
-    return np.concatenate([np.ones((*u.shape[:-1], 1)), u], axis=-1)
+    y = np.empty((*u.shape[:-1], u.shape[-1] + 1))
+    y[..., 0], y[..., 1:] = 1, u
+    return y

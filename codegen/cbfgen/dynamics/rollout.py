@@ -290,8 +290,8 @@ class _Walk:
         self.values |= {
             "seconds": np.full((len(self.x), 1), periods * self.problem.dt),
             "given": given,
-            "is_queued": np.tile(is_queued, (len(self.x), 1)),
-            "is_free": np.tile(~is_queued & ~is_tried, (len(self.x), 1)),
+            "is_queued": np.broadcast_to(is_queued, given.shape),
+            "is_free": np.broadcast_to(~is_queued & ~is_tried, given.shape),
         }
         return is_queued, is_tried
 
@@ -368,7 +368,7 @@ class _Walk:
             ):
                 part[new] = value
             is_known[new] = True
-        return Residual(*(part[rows] for part in held))
+        return held if len(rows) == len(self.x) else Residual(*(part[rows] for part in held))
 
     def _region(self, x: Array) -> Indices:
         if self.problem.regions.texts == ("else",):

@@ -112,7 +112,9 @@ class Stride:
         points[:, :first] = x
         for name, symbols in self.arguments.symbols.items():
             if symbols:
-                points[:, first : first + len(symbols)] = values[name][..., list(symbols)]
+                value, places = values[name], list(symbols)
+                is_whole = places == list(range(value.shape[-1]))
+                points[:, first : first + len(symbols)] = value if is_whole else value[..., places]
                 first += len(symbols)
         evaluate, ends = self._evaluator(has_jacobians)
         fields = evaluate(points)

@@ -42,8 +42,10 @@ class Regions:
 
     def first(self, x: Array) -> Indices:
         """The first region that holds at each state, or -1."""
-        holding = self._holding(x)
-        return np.where(holding.any(axis=1), holding.argmax(axis=1), -1)
+        found = np.full(len(x), -1, dtype=np.intp)
+        for region, is_inside in reversed(list(enumerate(self._holding(x).T))):
+            found[is_inside] = region
+        return found
 
     def enforced(self, x: Array) -> Mask:
         """Which regions may apply at each state, given the guard. Shape (N, regions)."""

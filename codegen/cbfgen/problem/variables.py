@@ -63,10 +63,9 @@ def wrap(variables: Sequence[Variable], x: Array) -> Array:
         if variable.periodic:
             value = x[..., index]
             outside = (value < variable.low) | (value > variable.high)
-            with np.errstate(invalid="ignore"):
-                x[..., index] = np.where(
-                    outside, variable.low + (value - variable.low) % variable.span, value
-                )
+            if outside.any():
+                with np.errstate(invalid="ignore"):
+                    value[outside] = variable.low + (value[outside] - variable.low) % variable.span
         elif variable.slot is not None and variable.slot.row is None:
             count = x[..., index]
             x[..., index] = np.where((count >= 0) & (count <= variable.high), count, np.nan)

@@ -69,6 +69,7 @@ def holds(condition: Condition, values: Mapping[sp.Expr, Array], count: int) -> 
     """Where the condition holds, given the `count` values of each compared expression."""
     if isinstance(condition, Positive):
         return values[condition.value] > 0 if condition.strict else values[condition.value] >= 0
+    if not condition.parts:
+        return np.full(count, condition.needs_all)
     combine = np.logical_and if condition.needs_all else np.logical_or
-    start = np.full(count, condition.needs_all)
-    return reduce(combine, (holds(part, values, count) for part in condition.parts), start)
+    return reduce(combine, [holds(part, values, count) for part in condition.parts])
