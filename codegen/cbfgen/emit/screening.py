@@ -23,8 +23,8 @@ from cbfgen.problem.algebra.functions import Magnitude
 from cbfgen.problem.algebra.graph import atoms_of, column, forward_jacobian, symbols_in
 from cbfgen.problem.barriers.certificates import UNUSED, Certificate
 from cbfgen.problem.barriers.families import Block, Family, Group
-from cbfgen.problem.load import region_capacity
 from cbfgen.problem.problem import Problem
+from cbfgen.problem.size_limits import region_capacity
 
 # Up to this many barriers' cones, forming them all costs no more than choosing among them.
 MOST_UNSCREENED = 16

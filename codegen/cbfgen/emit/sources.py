@@ -29,7 +29,7 @@ from cbfgen.errors import ProblemError
 from cbfgen.learning.model import Model
 from cbfgen.problem.algebra.tokens import ExpressionError
 from cbfgen.problem.barriers.channels import sources_of
-from cbfgen.problem.load import region_capacity
+from cbfgen.problem.size_limits import region_capacity
 from cbfgen_runtime.status import MEANINGS
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cbfgen.errors import ProblemError
 from cbfgen.findings import ranked
 from cbfgen.problem.algebra.conditions import Positive
 from cbfgen.problem.algebra.graph import symbols_in
@@ -59,25 +58,11 @@ from cbfgen.problem.reading.load_sensors import check_revealed, load_outputs, lo
 from cbfgen.problem.reading.schema import ProblemFile
 from cbfgen.problem.reading.scope import Scope
 from cbfgen.problem.reading.wraps import check_wraps
-from cbfgen.problem.regions import Regions
 from cbfgen.problem.robot.urdf import unkept_limits
+from cbfgen.problem.size_limits import check_cones, check_counts, check_size
 from cbfgen.problem.variables import Variable
 
 ProblemSource = Problem | Mapping[Any, Any] | str | os.PathLike[str]
-
-MAX_CONES = 8192
-# A problem that fits in this many cones gets room for no more, so that its workspace stays small.
-FEW_CONES = 64
-MAX_CHARACTERS = 200_000
-LIMITS = {
-    "states": 32,
-    "signals": 1024,
-    "inputs": 12,
-    "outputs": 32,
-    "regions": 32,
-    "barriers": 2048,
-    "goals": 64,
-}
 
 
 def load_problem(source: ProblemSource) -> Problem:
@@ -99,14 +84,14 @@ def load_problem(source: ProblemSource) -> Problem:
 
 def build_problem(document: Document) -> Problem:
     file = document.validated()
-    _check_size(document)
+    check_size(document)
     robot = None
     if file.robot is not None:
         parameters = Scope(document, {}, ()).with_parameters(file.parameters, "parameters")
         robot = load_robot(parameters, file.robot, file.dt)
         document, file = with_joints(document, file, robot)
     document, file = with_slots(document, file)
-    _check_counts(document, file)
+    check_counts(document, file)
     constants = Scope(document, {}, _declared(document, file)).with_parameters(file.parameters, "parameters")
     constants.check_names(file.periodic, [*file.states, *file.signals], "a state or signal", "periodic")
     states, signals = (_variables(constants, file, table) for table in ("states", "signals"))
@@ -134,7 +119,7 @@ def build_problem(document: Document) -> Problem:
     sensors = load_sensors(scope, file, states + outputs.variables, dt)
     singles, families = _barriers(scope, file, flow, outputs, robot)
     barriers = singles + tuple(member for family in families for member in family.members)
-    _check_cones(document, file, regions, len(barriers))
+    check_cones(document, file, regions, len(barriers))
     _check_names(document, goals + barriers)
     if not document.is_format_1:
         check_wraps(document, barriers, flow)
@@ -249,7 +234,7 @@ def _barriers(
 ) -> tuple[tuple[Certificate, ...], tuple[Family, ...]]:
     """Those that stand alone, and the families. They are counted first, since too many would take long to derive."""
     groups = load_groups(scope, file, flow, robot)
-    _check_cones(
+    check_cones(
         scope.document,
         file,
         outputs.regions,
@@ -306,58 +291,10 @@ def rederived(
     return replace(build_problem(document), channels=problem.channels)
 
 
-def region_capacity(problem: Problem) -> int:
-    """How many regions a step has room to enforce at once."""
-    few, most = ((cones - len(problem.goals)) // len(problem.barriers) for cones in (FEW_CONES, MAX_CONES))
-    return min(problem.regions.most_enforced, few if few >= problem.regions.most_seen else most)
-
-
-def _check_cones(document: Document, file: ProblemFile, regions: Regions, barriers: int) -> None:
-    if barriers > LIMITS["barriers"]:
-        raise document.error(
-            ("barriers",), f"there are {barriers}, and the limit is {LIMITS['barriers']}. Use smaller groups."
-        )
-    with document.at("learning", "guard"):
-        cones = len(file.goals) + regions.most_seen * barriers
-    if cones > MAX_CONES:
-        raise document.error(
-            ("barriers",),
-            f"with the goals, and {regions.most_seen} region(s) enforced at once, a step has {cones} cones; the limit "
-            f"is {MAX_CONES}. Use fewer barriers, or less overlap.",
-        )
-
-
 def _check_names(document: Document, certificates: Sequence[Certificate]) -> None:
     for name, count in Counter(certificate.name for certificate in certificates).most_common(1):
         if count > 1:
             raise document.error(("barriers", name), "a member of a family has this name too. Rename one.")
-
-
-def _check_size(document: Document) -> None:
-    if (size := _characters(document.data)) > MAX_CHARACTERS:
-        raise ProblemError(
-            f"{document.source}: without comments it has at least {size:,} characters; the limit is "
-            f"{MAX_CHARACTERS:,}. Name repeated parts under [definitions], leave a mass matrix unsolved under "
-            "[mass_matrix], or simplify the model: the GPs learn what it leaves out."
-        )
-
-
-def _characters(data: Any) -> int:
-    """The fewest in which it can be written. A model file keeps only the data, and must open too."""
-    if isinstance(data, Mapping):
-        return sum(len(key) + len("=\n") + _characters(value) for key, value in data.items())
-    if isinstance(data, list | tuple):
-        return sum(_characters(value) + len(",") for value in data)
-    return len(data) + len('""') if isinstance(data, str) else 1
-
-
-def _check_counts(document: Document, file: ProblemFile) -> None:
-    for table, limit in LIMITS.items():
-        count = len(getattr(file, table))
-        if count > limit:
-            raise document.error((table,), f"there are {count}, and the limit is {limit}. Reduce the model.")
-        if count == 0 and table in ("states", "inputs", "barriers"):
-            raise document.error((table,), "at least one is needed. `cbfgen init` shows how.")
 
 
 def _declared(document: Document, file: ProblemFile) -> set[str]:
