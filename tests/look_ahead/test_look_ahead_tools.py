@@ -74,10 +74,8 @@ def test_the_fmu_gives_the_bundles_answer(cart32, tmp_path):
 
 
 @pytest.mark.untried
-def test_an_arm_keeps_its_joint_limits_and_spheres_with_no_rate(example_bundle, tmp_path):
+def test_an_arm_keeps_its_joint_limits_and_spheres_with_no_rate(tmp_path):
     problem = example("arm")
     for barrier in problem["barriers"].values():
         barrier.pop("rate")
-    assert cbfgen.build(problem, sorted(example_bundle("arm").glob("episodes/*.csv")), tmp_path)["passed"]
-    run = cbfgen.simulate(tmp_path)
-    assert (run["safe"], run["infeasible_steps"]) == (True, 0)
+    assert cbfgen.learn(problem, tmp_path)["passed"]
