@@ -12,6 +12,7 @@ from cbfgen.dynamics.machine import Dynamics
 from cbfgen.simulation.closed_loop import drive
 from cbfgen.simulation.plant import Simulator
 from learning.ordinary import CART, DT, GAIN, cart_log, gain_and_band, gusts, harmonics, held
+from online import machines
 
 NONE = {"delay": 0, "lag": 0}
 
@@ -128,3 +129,29 @@ def test_simulated_plant_does_not_get_the_friction_that_the_fit_found():
     model = cbfgen.fit(CART | {"plant": plant}, {"time": time, "x": x, "v": v, "u": a + np.sign(v)})
     assert model.summary["calibration"]["frictions"]["v"]["size"] == pytest.approx(1, rel=0.1)
     assert list(drive(Simulator(model.problem), lambda t, x, u_ref: (u_ref, 1)))[-1].x[1] == pytest.approx(1)
+
+
+def test_commands_from_before_a_log_began_do_not_bend_the_gain():
+    """They point the other way, and act for the dead time."""
+    logs, unlogged = [], 10
+    for seed, size in enumerate((2.0, 2.8, 2.4, 3.0)):
+
+        def command(t, x, size=size):
+            since = t - unlogged * machines.DT
+            return size * np.cos(size * since / 2) if since > -machines.DT / 2 else -size
+
+        run = machines.drive(
+            machines.Unfiltered(),
+            lambda t, x, u: 1.2 * u - 0.3,
+            [0],
+            command,
+            1.2,
+            delay=0.06,
+            noise=0.002,
+            seed=seed,
+        )
+        x, u = run.measured[unlogged:, 0], run.u[unlogged:, 0]
+        logs.append({"time": machines.DT * np.arange(len(u)), "x": x, "u": u})
+    model = cbfgen.fit(machines.SLIDER | {"online": {"delay": 0.06, "lag": 0}}, logs)
+    (region,) = model.summary["regions"].values()
+    assert region["channels"]["x"]["gains"]["u"]["factor"] == pytest.approx(1.2, abs=0.05)

@@ -1,7 +1,7 @@
 """The actuators: each input's dead time and first-order lag, and the input that acts on the machine after them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple, TypedDict
@@ -136,14 +136,19 @@ def acting_runs(problem: Problem, runs: Sequence[Run], actuators: Mapping[str, A
 
 
 def acting_run(problem: Problem, run: Run, actuators: Mapping[str, Actuator]) -> Run:
-    u, settling = run.u.copy(), 0.0
+    u, responses = run.u.copy(), []
     for index, variable in enumerate(problem.inputs):
         actuator = actuators[variable.name]
-        response = Response(actuator["delay"] - run.input_delay, actuator["lag"])
+        responses.append(response := Response(actuator["delay"] - run.input_delay, actuator["lag"]))
         if response.delay or response.lag:
             acting = acting_input(commands(run, index, variable), sample_period(run), response)
             u[:, index] = np.where(_is_wild(u[:, index], variable), u[:, index], acting)
-            settling = max(settling, response.delay + SETTLING_LAGS * response.lag)
+    return with_acting_inputs(run, u, responses)
+
+
+def with_acting_inputs(run: Run, u: Array, responses: Iterable[Response]) -> Run:
+    """The run with the inputs `u` that the responses give, and without the steps in which those are not known."""
+    settling = max(0.0, *(response.delay + SETTLING_LAGS * response.lag for response in responses))
     return replace(run, u=u, connected=run.connected & is_settled(run, settling))
 
 

@@ -1,12 +1,19 @@
 """The ways in which a logged input can be read, for identification to choose from."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from cbfgen.arrays import Array
-from cbfgen.learning.actuator import Response, Source, acting_input, commands, read_as, sample_period
+from cbfgen.learning.actuator import (
+    Response,
+    Source,
+    acting_input,
+    commands,
+    read_as,
+    sample_period,
+    with_acting_inputs,
+)
 from cbfgen.learning.identification.input_noise import denoised
 from cbfgen.logs.run import Run
 from cbfgen.problem.problem import Problem
@@ -41,10 +48,17 @@ class Commands:
         """For each run."""
         columns = self._columns[index, self.source_of(index, response)]
         return [
-            acting_input(column, period, response._replace(delay=response.delay - run.input_delay))
+            acting_input(column, period, _as_logged(response, run))
             for column, period, run in zip(columns, self.periods, self.runs, strict=True)
         ]
 
     def acting_runs(self, responses: Sequence[Response]) -> list[Run]:
         columns = zip(*(self.acting(*one) for one in enumerate(responses)), strict=True)
-        return [replace(run, u=np.column_stack(own)) for run, own in zip(self.runs, columns, strict=True)]
+        return [
+            with_acting_inputs(run, np.column_stack(own), [_as_logged(one, run) for one in responses])
+            for run, own in zip(self.runs, columns, strict=True)
+        ]
+
+
+def _as_logged(response: Response, run: Run) -> Response:
+    return response._replace(delay=response.delay - run.input_delay)
