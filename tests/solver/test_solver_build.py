@@ -119,7 +119,6 @@ static demo_real number(void) {
 
 int main(void) {
     demo_solver_scratch scratch;
-    memset(&scratch, 0, sizeof scratch);
     /* init */
     for (int n = 0; n < 2000; n++) {
         demo_cones cones; demo_info info; demo_real u_ref[DEMO_NU], u[DEMO_NU];
