@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 import cbfgen
+from cbfgen.emit.options import Options
 from cbfgen_runtime import Status
+from steps.machine import Machine
 from steps.machines import MACHINES, SINGLES
 from steps.rig import rig_of
+from support import toy
 
 PENDULUM = [0, 1, 2.6]
 FALLBACK = pytest.approx(-3 * 1 + 0.1)
@@ -20,6 +23,15 @@ def test_a_step_without_memory_gives_the_fallback_and_one_without_info_still_ans
     _data, work = rig.memory("workspace")
     rig.init(work)
     assert (rig.step(work, PENDULUM, [1], u, null), u[0]) == (Status.OK, 1)
+
+
+def test_init_sets_the_pointers_of_a_solver_that_has_some():
+    floor = toy(inputs={"u": [-4, 4]}, barriers={"floor": {"h": "x", "rate": 2}})
+    rig = rig_of(Machine(floor, options=Options(solver="cvxpygen")))
+    (_data, work), u = rig.memory("workspace"), rig.ffi.new("double[1]")
+    rig.init(work)
+    assert rig.step(work, [0.5], [-3], u, rig.ffi.NULL) == Status.FILTERED
+    assert u[0] == pytest.approx(-2 * 0.5, abs=1e-4)
 
 
 @pytest.mark.parametrize(
